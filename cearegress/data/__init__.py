@@ -1,0 +1,1 @@
+"""From a table of patients and formulas to validated arrays."""

@@ -1,0 +1,92 @@
+"""Validate the treatment column and put its control first."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import listing, suggestion
+from cearegress._arrays import Array
+from cearegress.data.columns import as_labels, from_codes, levels_of, lookalikes
+from cearegress.exceptions import DataError
+
+ONE_GROUP = "all"
+_FEWEST_PATIENTS = 2
+
+
+def read_arms(
+    column: pd.Series | None, control: Any, rows: int
+) -> tuple[tuple[Hashable, ...], Array]:
+    """The arm labels, control first, and each row's position among them (-1 if missing)."""
+    if column is None:
+        if control is not None:
+            raise DataError(
+                f"control={control!r} was given without treatment=. Name the arm column too."
+            )
+        return (ONE_GROUP,), np.zeros(rows, dtype=np.intp)
+    labels = as_labels(column)
+    levels = levels_of(labels)
+    _check_labels(column.name, levels)
+    first = _find_control(column.name, levels, control)
+    arms = (levels[first], *levels[:first], *levels[first + 1 :])
+    codes = labels.codes.astype(np.intp)
+    return arms, np.where(codes == first, 0, codes + ((codes >= 0) & (codes < first)))
+
+
+def _check_labels(name: Hashable, levels: tuple[Any, ...]) -> None:
+    for level in levels:
+        if isinstance(level, str) and not level.strip():
+            raise DataError(
+                f"Arm column {name!r} holds the blank label {level!r}. "
+                "Fill in the arm, or set it to NaN to leave those rows out."
+            )
+        if isinstance(level, float) and np.isinf(level):
+            raise DataError(f"Arm column {name!r} holds {level}. Correct it or set it to NaN.")
+    if pair := lookalikes(levels):
+        raise DataError(
+            f"Arm column {name!r} holds both {pair[0]!r} and {pair[1]!r}, which differ only by "
+            f"case, spaces or type. Make them one label, for example with "
+            f"data[{name!r}].astype('string').str.strip().str.lower()."
+        )
+    if len(levels) < 2:
+        raise DataError(
+            f"Arm column {name!r} needs at least two arms, but holds {listing(levels) or 'none'}. "
+            "To describe a single group, leave out treatment=."
+        )
+
+
+def _find_control(name: Hashable, levels: tuple[Any, ...], control: Any) -> int:
+    if control is None:
+        if set(levels) != {0, 1}:
+            raise DataError(
+                f"Say which arm of {name!r} is the comparator with control=, "
+                f"one of {listing(levels)}."
+            )
+        return levels.index(0)
+    if not isinstance(control, Hashable) or control not in levels:
+        raise DataError(
+            f"control={control!r} is not an arm of {name!r}.{suggestion(control, levels)} "
+            f"The arms are {listing(levels)}."
+        )
+    return levels.index(control)
+
+
+def check_arm_sizes(
+    name: Hashable | None, arms: tuple[Hashable, ...], counts: Array, dropped: Array
+) -> None:
+    """Refuse an arm whose variance cannot be estimated."""
+    for arm, count, lost in zip(arms, counts, dropped, strict=True):
+        if count < _FEWEST_PATIENTS:
+            subject = "The sample" if name is None else f"Arm {arm!r} of {name!r}"
+            after = f" after dropping {lost:,} with missing values" if lost else ""
+            raise DataError(
+                f"{subject} has {count} patient{'' if count == 1 else 's'}{after}; at least "
+                f"{_FEWEST_PATIENTS} are needed to estimate its variance. Check the label and "
+                "the missing values, or leave the arm out with subset=."
+            )
+
+
+def everyone_in(arm: int, arms: tuple[Hashable, ...], rows: int) -> pd.Categorical:
+    """The treatment column had every patient been given one arm."""
+    return from_codes(np.full(rows, arm), arms)

@@ -1,0 +1,126 @@
+"""Checks that outcomes, covariates and designs mean what they appear to mean."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from cearegress._arguments import listing
+from cearegress._arrays import Array, row_chunks
+from cearegress.data.columns import MOST_CODES, Column, levels_of, lookalikes, number_like
+from cearegress.exceptions import DataError, DesignWarning, FormulaError, warn
+
+# The share of a column's length that must lie outside the span of the columns before it.
+_INDEPENDENT = 1e-9
+
+
+def outcome_values(name: Hashable, column: Column) -> Array:
+    """An outcome column as floats."""
+    if not isinstance(column, pd.Categorical):
+        return column.astype(float, copy=False)
+    levels = levels_of(column)
+    text = [level for level in levels if not isinstance(level, int | float)]
+    if not text:
+        return np.array(levels, dtype=float)[column.codes]
+    unreadable = pd.to_numeric(pd.Series(list(map(str, text))), errors="coerce").isna()
+    raise DataError(
+        f"The outcome {name!r} is held as text, for example {text[int(unreadable.argmax())]!r}. "
+        "Remove currency signs and separators, then convert it with pandas.to_numeric."
+    )
+
+
+def check_text_covariate(name: Hashable, labels: pd.Categorical, declared: bool) -> list[str]:
+    """Refuse numbers held as text unless ``declared`` as categories; return any warnings."""
+    levels = levels_of(labels)
+    notes = []
+    numbers = [] if declared else number_like(levels)
+    if len(levels) > 2 and 2 * len(numbers) > len(levels):
+        message = (
+            f"The covariate {name!r} looks like numbers held as text, for example "
+            f"{numbers[0]!r}, which makes {len(levels):,} separate categories. Convert it with "
+            f"pandas.to_numeric, or write C({as_term(name)}) if categories are meant."
+        )
+        if len(levels) > MOST_CODES:
+            raise DataError(message)
+        notes.append(warn(message, DesignWarning))
+    if pair := lookalikes(levels):
+        message = (
+            f"The covariate {name!r} holds both {pair[0]!r} and {pair[1]!r}, which are fitted as "
+            "different categories. Make them one label if they mean the same."
+        )
+        notes.append(warn(message, DesignWarning))
+    return notes
+
+
+def as_term(name: Hashable) -> str:
+    """How a column is written in a formula."""
+    return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
+
+
+def check_not_the_arm(
+    name: Hashable, column: Column, arm: Array, arms: Sequence[Hashable]
+) -> list[str]:
+    """Catch a covariate made from the arm: it would stay fixed when the arm is changed."""
+    values = column.codes if isinstance(column, pd.Categorical) else column
+    fixed = {}
+    for position in range(len(arms)):
+        inside = arm == position
+        value = values[inside.argmax()]
+        if not ((values != value) & inside).any():
+            fixed[position] = value
+    advice = "Write terms that depend on the arm with the treatment column itself, as in arm:age."
+    if len(fixed) == len(arms) and len(set(fixed.values())) > 1:
+        raise FormulaError(
+            f"The covariate {name!r} only repeats the arm, so the design is rank-deficient or "
+            f"the increments would leave its part out. {advice}"
+        )
+    for position, value in fixed.items():
+        inside = arm == position
+        # A rare value can be absent from one arm by chance.
+        if len(arms) > 1 and np.mean(values == value) ** inside.sum() < 1e-4:
+            message = (
+                f"The covariate {name!r} never varies in arm {arms[position]!r}, so it may be "
+                f"derived from the arm, yet the increments hold it fixed. {advice}"
+            )
+            return [warn(message, DesignWarning)]
+    return []
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """R of the QR decomposition, computed a block of rows at a time."""
+    width = matrix.shape[1]
+    factor = np.zeros((0, width))
+    for rows in row_chunks(len(matrix), min(width, 64)):
+        block = np.empty((len(factor) + rows.stop - rows.start, width), order="F")
+        block[: len(factor)], block[len(factor) :] = factor, matrix[rows]
+        factor = np.triu(linalg.lapack.dgeqrf(block, overwrite_a=True)[0][:width])
+    return factor
+
+
+def check_width(key: str, terms: int, patients: int) -> None:
+    """Refuse an equation that leaves no residual variation."""
+    if patients <= terms:
+        raise FormulaError(
+            f"The {key} equation has {terms:,} coefficients for {patients:,} patients. "
+            "Use fewer terms or fewer categories."
+        )
+
+
+def check_full_rank(key: str, matrix: Array, terms: Sequence[str]) -> Array:
+    """Refuse a rank-deficient design, naming the terms; return its triangular factor."""
+    factor = triangular_factor(matrix)
+    lengths = np.linalg.norm(factor, axis=0)
+    dependent = np.abs(np.diag(factor)) <= _INDEPENDENT * lengths
+    if not dependent.any():
+        return factor
+    first = int(dependent.argmax())
+    cause = "is zero for every patient (an empty category or combination)"
+    if lengths[first] > 0:
+        weights = linalg.solve_triangular(factor[:first, :first], factor[:first, first])
+        involved = np.flatnonzero(np.abs(weights) * lengths[:first] > 1e-7 * lengths[first])
+        cause = f"is a combination of {listing(terms[i] for i in involved.tolist())}"
+    raise FormulaError(
+        f"The {key} equation is rank-deficient: {terms[first]!r} {cause}. "
+        "Remove a term, or merge sparse categories."
+    )

@@ -1,0 +1,141 @@
+"""Read one pandas column, of any dtype, as numbers or as labels."""
+
+import re
+from collections.abc import Hashable, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from cearegress._arguments import listing, suggestion
+from cearegress._arrays import Array
+from cearegress.exceptions import DataError
+
+Column: TypeAlias = Array | pd.Categorical
+
+# With more distinct values than this, numbers are a measurement rather than codes.
+MOST_CODES = 10
+
+_NUMBER_LIKE = re.compile(r"[^\w]*\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?[^\w]*")
+
+
+def get_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
+    """The one column of this name."""
+    if name not in data.columns:
+        raise DataError(
+            f"The data have no column {name!r}.{suggestion(name, data.columns)} "
+            f"The columns are {listing(data.columns, most=20)}."
+        )
+    column = data[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"Several columns are called {name!r}. Rename or drop all but one.")
+    return column
+
+
+def is_missing(column: pd.Series) -> Array:
+    """Flag missing values, including NaN stored inside nullable and Arrow floats."""
+    if types.is_float_dtype(column.dtype):
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    return column.isna().to_numpy(dtype=bool)
+
+
+def read_column(column: pd.Series) -> Column:
+    """Copy a column without missing values into a NumPy array, or a categorical for labels."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return as_labels(column)
+    if types.is_bool_dtype(dtype):
+        return column.to_numpy(dtype=bool, copy=True)
+    if types.is_integer_dtype(dtype):
+        return column.to_numpy(dtype=np.int64, copy=True)
+    if types.is_float_dtype(dtype):
+        return _finite(column.to_numpy(dtype=float, copy=True), column)
+    if dtype.kind in "mMc":
+        raise DataError(
+            f"Column {column.name!r} holds {dtype} values such as {column.iloc[0]}. "
+            "Convert it to plain numbers, for example days since randomisation."
+        )
+    labels = as_labels(column)
+    levels = levels_of(labels)
+    if all(isinstance(level, bool) for level in levels):
+        return column.to_numpy(dtype=bool, copy=True)
+    if all(isinstance(level, Real | Decimal) for level in levels):
+        return _finite(np.array(levels, dtype=float)[labels.codes], column)
+    return labels
+
+
+def _finite(values: Array, column: pd.Series) -> Array:
+    infinite = np.isinf(values)
+    if infinite.any():
+        first = int(infinite.argmax())
+        raise DataError(
+            f"Column {column.name!r} holds {values[first]} in row "
+            f"{listing([column.index[first]])} ({infinite.sum():,} such in all). "
+            "Correct these values, or set them to NaN to leave the rows out."
+        )
+    return values
+
+
+def as_labels(values: Any) -> pd.Categorical:
+    """A categorical of the levels in use: in a categorical's own order, otherwise sorted."""
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes = series.cat.codes.to_numpy()
+        levels = [_plain_label(level) for level in series.cat.categories]
+        order = np.flatnonzero(np.bincount(codes[codes >= 0], minlength=len(levels))).tolist()
+        ordered = bool(series.cat.ordered)
+    else:
+        try:
+            codes, uniques = pd.factorize(series)
+        except (TypeError, NotImplementedError):
+            raise DataError(
+                f"Column {series.name!r} holds values such as {series.iloc[0]!r}. "
+                "Give it one number or label per patient."
+            ) from None
+        levels = [_plain_label(level) for level in uniques]
+        order = sorted(range(len(levels)), key=lambda i: _sort_key(levels[i]))
+        ordered = False
+    # The spare last entry keeps the missing code, -1, missing.
+    recode = np.full(len(levels) + 1, -1)
+    recode[order] = np.arange(len(order))
+    return from_codes(recode[codes], [levels[i] for i in order], ordered)
+
+
+def from_codes(codes: Array, levels: Sequence[Any], ordered: bool = False) -> pd.Categorical:
+    """A categorical whose levels stay the Python objects that they are."""
+    categories = pd.Index(list(levels), dtype=object, tupleize_cols=False)
+    return pd.Categorical.from_codes(codes, categories=categories, ordered=ordered)
+
+
+def levels_of(labels: pd.Categorical) -> tuple[Any, ...]:
+    """The levels of a categorical as Python objects."""
+    return tuple(labels.categories.tolist())
+
+
+def _plain_label(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+    # A missing value turns a column of integer codes into floats; the labels should not change.
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def _sort_key(label: Any) -> tuple[int, Any]:
+    return (0, label) if isinstance(label, Real) else (1, str(label))
+
+
+def number_like(levels: Sequence[Any]) -> list[Any]:
+    """The levels that read as numbers, with or without currency signs and separators."""
+    return [level for level in levels if _NUMBER_LIKE.fullmatch(str(level))]
+
+
+def lookalikes(levels: Sequence[Any]) -> tuple[Any, Any] | None:
+    """The first two labels that differ only by case or spaces."""
+    seen: dict[str, Any] = {}
+    for level in levels:
+        key = "".join(str(level).split()).casefold()
+        if key in seen:
+            return seen[key], level
+        seen[key] = level
+    return None

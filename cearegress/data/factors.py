@@ -1,0 +1,134 @@
+"""Evaluate a formula's expressions with patsy, keeping their state in a form that pickles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+from patsy.categorical import guess_categorical
+
+from cearegress._arguments import listing
+from cearegress._arrays import Array
+from cearegress.data.columns import Column, as_labels, levels_of
+from cearegress.data.formula import Expression, Reference
+from cearegress.exceptions import DataError, FormulaError
+
+MOST_LEVELS = 2_000
+
+_DECLARED_CATEGORICAL = type(patsy.builtins.C(0))
+
+
+@dataclass(frozen=True)
+class Factor:
+    """An expression, with what it learnt from the data: knots, centres or levels.
+
+    Evaluating it gives level codes if ``levels`` is set, and otherwise a matrix of numbers.
+    """
+
+    code: str
+    columns: tuple[str, ...]
+    outside: dict[str, Any]
+    transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
+    levels: tuple[Any, ...] | None = None
+
+    def evaluate(self, columns: Mapping[Any, Column]) -> Array:
+        """The factor's values for these rows."""
+        factor, state, _ = self._prepare()
+        for name, transform in state["transforms"].items():
+            vars(transform).update(self.transforms[name])
+        data = self._series(columns)
+        return self._coded(self._guarded(factor.eval, state, data), data)
+
+    def portable(self) -> "Factor":
+        """A copy that refers to the user's modules and functions by name."""
+        return replace(self, outside={k: Reference.to(v) for k, v in self.outside.items()})
+
+    def _prepare(self) -> tuple[patsy.EvalFactor, dict[str, Any], int]:
+        outside = {
+            name: value.resolve() if isinstance(value, Reference) else value
+            for name, value in self.outside.items()
+        }
+        factor = patsy.EvalFactor(self.code)
+        state: dict[str, Any] = {}
+        environment = patsy.EvalEnvironment([outside])
+        return factor, state, self._guarded(factor.memorize_passes_needed, state, environment)
+
+    def _series(self, columns: Mapping[Any, Column]) -> dict[str, pd.Series]:
+        return {name: pd.Series(columns[name], name=name, copy=False) for name in self.columns}
+
+    def _guarded(self, step: Any, *arguments: Any) -> Any:
+        try:
+            # Values such as log(0) are reported below, with the term's name.
+            with np.errstate(all="ignore"):
+                return step(*arguments)
+        except Exception as error:  # a formula can run any code, and so raise anything
+            raise FormulaError(
+                f"Cannot evaluate the term {self.code!r}: {error.__cause__ or error}. Note that "
+                "the arm and text columns are categories: write arm:age, not I(arm * age)."
+            ) from error
+
+    def _coded(self, value: Any, data: dict[str, pd.Series]) -> Array:
+        value = value.data if isinstance(value, _DECLARED_CATEGORICAL) else value
+        rows = len(data[self.columns[0]])
+        if np.ndim(value) not in (1, 2) or len(value) != rows:
+            raise FormulaError(f"The term {self.code!r} must give one value for each patient.")
+        if self.levels is None:
+            if guess_categorical(value):
+                raise DataError(
+                    f"The term {self.code!r} was fitted on numbers, but now holds "
+                    f"{listing(np.ravel(value)[:1])}. Convert it with pandas.to_numeric."
+                )
+            values = np.asarray(value, dtype=float).reshape(rows, -1)
+            self._check_defined(np.isfinite(values).all(axis=1), data)
+            return values
+        labels = as_labels(value)
+        self._check_defined(labels.codes >= 0, data)
+        position = {level: i for i, level in enumerate(self.levels)}
+        if unseen := [level for level in levels_of(labels) if level not in position]:
+            raise DataError(
+                f"The term {self.code!r} holds {listing(unseen)}, which the model does not "
+                f"know. Its levels are {listing(self.levels)}."
+            )
+        return np.array([position[level] for level in levels_of(labels)])[labels.codes]
+
+    def _check_defined(self, defined: Array, data: dict[str, pd.Series]) -> None:
+        if not defined.all():
+            row = int(defined.argmin())
+            example = ", ".join(f"{k} = {listing([v.iloc[row]])}" for k, v in data.items())
+            raise DataError(
+                f"The term {self.code!r} is infinite or undefined for {(~defined).sum():,} "
+                f"patients, for example where {example}. Change the term or correct the values."
+            )
+
+
+def learn_factor(
+    expression: Expression, columns: Mapping[Any, Column]
+) -> tuple[Factor, Array, Any]:
+    """Fit an expression to the data: the factor, its values and any contrast given in ``C()``."""
+    learnt = Factor(expression.code, expression.columns, expression.outside)
+    data = learnt._series(columns)
+    factor, state, passes = learnt._prepare()
+    for number in range(passes):
+        learnt._guarded(factor.memorize_chunk, state, number, data)
+        learnt._guarded(factor.memorize_finish, state, number)
+    value = learnt._guarded(factor.eval, state, data)
+    declared = isinstance(value, _DECLARED_CATEGORICAL)
+    levels = None
+    if declared and value.levels is not None:
+        levels = tuple(value.levels)
+    elif guess_categorical(value):
+        labels = value.data if declared else value
+        if np.ndim(labels) != 1:
+            raise FormulaError(f"The term {learnt.code!r} must give one label for each patient.")
+        levels = levels_of(as_labels(labels))
+    if levels is not None and len(levels) > MOST_LEVELS:
+        raise FormulaError(
+            f"The term {learnt.code!r} has {len(levels):,} levels, such as {levels[0]!r}; the "
+            f"limit is {MOST_LEVELS:,}. Leave out identifiers, and keep measurements as numbers."
+        )
+    transforms = {name: dict(vars(item)) for name, item in state["transforms"].items()}
+    learnt = replace(learnt, transforms=transforms, levels=levels)
+    return learnt, learnt._coded(value, data), value.contrast if declared else None

@@ -1,0 +1,273 @@
+"""Split formulas into equations, and find the columns and outside names that they use."""
+
+import ast
+import builtins
+import importlib
+import re
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+import patsy.parse_formula
+
+from cearegress._arguments import listing, suggestion
+from cearegress.exceptions import FormulaError, calling_frame
+
+Formula: TypeAlias = str | Mapping[str, str]
+
+OUTCOMES = ("cost", "effect")
+
+_EXAMPLE = "'cost + qaly ~ arm + age'"
+_CHANGES_SCALE = re.compile(
+    r"(log|ln)(\d+p?)?|logit|sqrt|cbrt|(float_)?pow(er)?|arcsinh|asinh|boxcox(1p)?|yeojohnson"
+    r"|standardize|scale|center|zscore|rank(data)?"
+)
+_ALWAYS_KNOWN = {"np": np, "pd": pd}
+
+
+@dataclass(frozen=True)
+class ParsedEquation:
+    """One equation: its text, the code of its outcome, and the codes in each term."""
+
+    text: str
+    outcome: str | None
+    terms: tuple[tuple[str, ...], ...]
+
+    @property
+    def codes(self) -> list[str]:
+        """The distinct expressions on the right-hand side."""
+        return list(dict.fromkeys(code for term in self.terms for code in term))
+
+
+def parse_formula(formula: Formula, optional: Collection[str] = ()) -> dict[str, ParsedEquation]:
+    """The cost and effect equations, then any ``optional`` ones, which have no outcome."""
+    if isinstance(formula, str):
+        outcomes, terms = _parse(formula)
+        if len(outcomes) != 2:
+            raise FormulaError(
+                f"The formula {formula!r} must have two different outcomes on its left, cost "
+                f"first and effect second, as in {_EXAMPLE}. Write a sum as I(drug + hospital)."
+            )
+        right = _right_side(formula)
+        return {
+            key: ParsedEquation(f"{outcome} ~ {right}", outcome, terms)
+            for key, outcome in zip(OUTCOMES, outcomes, strict=True)
+        }
+    if not isinstance(formula, Mapping) or not (
+        set(OUTCOMES) <= set(formula) <= {*OUTCOMES, *optional}
+    ):
+        extra = f" (and optionally {listing(optional)})" if optional else ""
+        raise FormulaError(
+            f"formula must be text such as {_EXAMPLE}, or a dict with the keys 'cost' and "
+            f"'effect'{extra}, not {formula!r:.200}."
+        )
+    equations = {}
+    for key in (*OUTCOMES, *(key for key in optional if key in formula)):
+        outcomes, terms = _parse(formula[key])
+        if key in OUTCOMES and len(outcomes) != 1:
+            raise FormulaError(
+                f"The {key} formula {formula[key]!r} must have one outcome on its left, "
+                f"as in '{key} ~ arm + age'."
+            )
+        equations[key] = ParsedEquation(
+            formula[key].strip(), outcomes[0] if key in OUTCOMES else None, terms
+        )
+    return equations
+
+
+def _parse(text: str) -> tuple[list[str], tuple[tuple[str, ...], ...]]:
+    if not isinstance(text, str):
+        raise FormulaError(f"A formula must be text such as {_EXAMPLE}, not {text!r:.200}.")
+    try:
+        description = patsy.ModelDesc.from_formula(text)
+    except (patsy.PatsyError, SyntaxError) as error:
+        raise FormulaError(
+            f"Cannot read the formula {text!r}: {getattr(error, 'message', error)}. "
+            'Quote odd column names, as in Q("total cost").'
+        ) from None
+    if any(len(term.factors) != 1 for term in description.lhs_termlist):
+        raise FormulaError(f"The left of {text!r} may only name outcomes, as in {_EXAMPLE}.")
+    if not description.rhs_termlist:
+        raise FormulaError(f"The formula {text!r} has no terms. Use '~ 1' for a mean alone.")
+    return (
+        [term.factors[0].code for term in description.lhs_termlist],
+        tuple(tuple(factor.code for factor in term.factors) for term in description.rhs_termlist),
+    )
+
+
+def _right_side(formula: str) -> str:
+    # A tilde may also stand inside Q("..."), so ask the parser where the real one is.
+    return formula[patsy.parse_formula.parse_formula(formula).token.origin.end :].strip()
+
+
+@dataclass(frozen=True)
+class Expression:
+    """What one Python expression in a formula refers to.
+
+    ``bare`` names the column if the expression is nothing but that column, and ``declared``
+    holds the columns that appear directly inside ``C()``.
+    """
+
+    code: str
+    columns: tuple[str, ...]
+    outside: dict[str, Any]
+    bare: str | None
+    declared: frozenset[str]
+
+
+def caller_namespace() -> dict[str, Any]:
+    """The variables visible where the user called us."""
+    frame = calling_frame()[0]
+    return {**frame.f_globals, **frame.f_locals}
+
+
+def read_expression(code: str, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Expression:
+    """Sort the names in ``code`` into columns of ``data`` and the caller's own variables."""
+    tree = _syntax(code)
+    nodes = list(ast.walk(tree))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    columns: list[str] = []
+    outside: dict[str, Any] = {}
+    for node in nodes:
+        if (quoted := _quoted(node)) is not None:
+            if quoted not in data.columns:
+                raise _unknown(quoted, code, data.columns)
+            columns.append(quoted)
+        elif not isinstance(node, ast.Name):
+            continue
+        elif id(node) not in called and node.id in data.columns:
+            columns.append(node.id)
+        elif node.id in namespace and (id(node) not in called or callable(namespace[node.id])):
+            outside[node.id] = _checked_outside(node.id, namespace[node.id], len(data))
+        elif node.id in _ALWAYS_KNOWN:
+            outside[node.id] = _ALWAYS_KNOWN[node.id]
+        elif node is tree or not _is_builtin(node.id):
+            raise _unknown(node.id, code, data.columns)
+    if not columns:
+        raise _unknown(code, code, data.columns)
+    declared = (_column_name(node.args[0]) for node in nodes if _calls(node, "C"))  # type: ignore[attr-defined]
+    return Expression(
+        code,
+        tuple(dict.fromkeys(columns)),
+        outside,
+        _column_name(tree),
+        frozenset(name for name in declared if name),
+    )
+
+
+def _syntax(code: str) -> ast.expr:
+    try:
+        return ast.parse(code, mode="eval").body
+    except SyntaxError:
+        raise FormulaError(
+            f"Cannot read the term {code!r}. If it is a column name, quote it as Q({code!r})."
+        ) from None
+
+
+def _calls(node: ast.AST, function: str) -> bool:
+    return (
+        isinstance(node, ast.Call)
+        and isinstance(node.func, ast.Name)
+        and node.func.id == function
+        and bool(node.args)
+    )
+
+
+def _quoted(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Call) and _calls(node, "Q"):
+        argument = node.args[0]
+        if not isinstance(argument, ast.Constant) or not isinstance(argument.value, str):
+            raise FormulaError('Q() takes a column name in quotes, as in Q("total cost").')
+        return argument.value
+    return None
+
+
+def _column_name(node: ast.AST) -> str | None:
+    return node.id if isinstance(node, ast.Name) else _quoted(node)
+
+
+def _is_builtin(name: str) -> bool:
+    return name in patsy.builtins.__all__ or name in vars(builtins)
+
+
+def _unknown(name: str, code: str, columns: Collection[Hashable]) -> FormulaError:
+    if code in columns:
+        return FormulaError(f"The column name {code!r} must be quoted: write Q({code!r}).")
+    return FormulaError(
+        f"The formula uses {name!r}, which is not a column of the data."
+        f"{suggestion(name, columns)} The columns are {listing(columns, most=20)}."
+    )
+
+
+def _checked_outside(name: str, value: Any, rows: int) -> Any:
+    # Such values would escape the missing-row mask, the bootstrap and remove_data.
+    by_patient = isinstance(value, pd.DataFrame) or (
+        isinstance(value, pd.Series | np.ndarray | list | tuple)
+        and getattr(value, "ndim", 1) > 0
+        and len(value) == rows
+    )
+    if by_patient:
+        raise FormulaError(
+            f"The formula takes patients' values from the variable {name!r}, which is not a "
+            "column of the data. Add the values as a column, and use the column's name."
+        )
+    return value
+
+
+def check_natural_scale(key: str, outcome: Expression) -> None:
+    """Refuse an outcome whose mean difference would not be money or health."""
+    for node in ast.walk(_syntax(outcome.code)):
+        if _changes_scale(node, outcome):
+            raise FormulaError(
+                f"The {key} outcome {outcome.code!r} is transformed, so its increments would "
+                "not be differences in mean money or health. Use the untransformed column "
+                f"{outcome.columns[0]!r}; for skewed values, use a log-link model or the bootstrap."
+            )
+
+
+def _changes_scale(node: ast.AST, outcome: Expression) -> bool:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+        # A discount factor such as 1.035 ** year leaves the scale alone.
+        return any(_column_name(part) in outcome.columns for part in ast.walk(node.left))
+    if isinstance(node, ast.Attribute):
+        return bool(_CHANGES_SCALE.fullmatch(node.attr))
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        function = outcome.outside.get(node.func.id)
+        names = (node.func.id, getattr(function, "__name__", ""))
+        return any(_CHANGES_SCALE.fullmatch(name) for name in names)
+    return False
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Where to import a module, function or class that a saved formula needs."""
+
+    module: str
+    name: str | None
+
+    @classmethod
+    def to(cls, value: Any) -> Any:
+        """A reference to ``value`` if it is code, otherwise the value itself."""
+        if isinstance(value, ModuleType):
+            return cls(value.__name__, None)
+        if callable(value):
+            home = "numpy" if isinstance(value, np.ufunc) else ""
+            return cls(getattr(value, "__module__", home), getattr(value, "__name__", "?"))
+        return value
+
+    def resolve(self) -> Any:
+        """Import what is referred to."""
+        try:
+            module = importlib.import_module(self.module)
+            return module if self.name is None else getattr(module, self.name)
+        except (ImportError, AttributeError, ValueError):
+            wanted = ".".join(filter(None, (self.module, self.name)))
+            raise FormulaError(
+                f"The saved formula uses {wanted}, which cannot be imported here. "
+                "Define or install it before predicting on new rows."
+            ) from None

@@ -1,0 +1,196 @@
+"""Build a sample from outcome and design arrays."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import listing
+from cearegress._arrays import Array
+from cearegress.data import checks
+from cearegress.data.columns import Column, from_codes, read_column
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.rows import complete_rows
+from cearegress.data.sample import Equation, Layout, Patients, Sample
+from cearegress.exceptions import DataError
+
+
+def sample_from_arrays(
+    endog: Any, exog: Any, *, treatment: Any, control: Any, missing: str
+) -> Sample:
+    """Validate arrays, and put indicators of the arms into each design.
+
+    ``treatment`` is a vector of arm labels, or the name or position of a column of ``exog``.
+    """
+    outcomes = _table(endog, "endog", OUTCOMES)
+    if outcomes.shape[1] != 2:
+        raise DataError(f"endog needs two columns, cost then effect, but has {outcomes.shape[1]}.")
+    if exog is None:
+        exog = np.ones((len(outcomes), 1))
+    given = per_equation(exog)
+    # Unnamed columns of separate designs must not be mistaken for each other.
+    letters = "xx" if given["cost"] is given["effect"] else "xz"
+    designs = {
+        k: _table(given[k], "exog", letter=c) for k, c in zip(OUTCOMES, letters, strict=True)
+    }
+    _check_aligned([endog, *given.values(), treatment], len(outcomes))
+    arm_name, arm_labels = _find_treatment(treatment, designs)
+
+    pieces = [outcomes, *designs.values()]
+    data = _merged(pieces if arm_labels is None else [*pieces, arm_labels.to_frame(arm_name)])
+    rows = complete_rows(data, data.columns, arm_name, control, missing)
+    columns: dict[Hashable, Column] = {
+        name: read_column(data[name].iloc[rows.keep]) for name in data if name != arm_name
+    }
+    endog = np.column_stack([checks.outcome_values(name, columns[name]) for name in outcomes])
+    notes = []
+    names = dict.fromkeys(name for item in designs.values() for name in item if name != arm_name)
+    for name in names:
+        if isinstance(columns[name], pd.Categorical):
+            raise DataError(
+                f"Column {name!r} of exog holds labels such as {columns[name][0]!r}. "
+                "Code it as numbers, or use from_formula."
+            )
+        notes += checks.check_not_the_arm(name, columns[name], rows.arm, rows.arms)
+
+    indicators = np.eye(len(rows.arms))[:, 1:]
+    equations, parts, varying = {}, [], []
+    for key, outcome in zip(OUTCOMES, outcomes, strict=True):
+        terms = []
+        for name in dict.fromkeys([*designs[key], *([] if arm_name is None else [arm_name])]):
+            is_arm = name == arm_name
+            added = [f"{name}[T.{arm}]" for arm in rows.arms[1:]] if is_arm else [str(name)]
+            parts.append(indicators[rows.arm] if is_arm else np.asarray(columns[name], dtype=float))
+            terms += added
+            varying += [is_arm] * len(added)
+        checks.check_width(key, len(terms), len(rows.arm))
+        equations[key] = Equation(str(outcome), None, tuple(terms))
+    if arm_name is not None:
+        columns[arm_name] = from_codes(rows.arm, rows.arms)
+    patients = Patients(
+        outcomes=endog,
+        arm=rows.arm,
+        exog=np.asfortranarray(np.column_stack(parts)),
+        varying=np.flatnonzero(varying),
+        assigned=tuple(np.tile(row, (1, len(OUTCOMES))) for row in indicators),
+        columns=columns,
+        other_columns=(),
+        index=outcomes.index[rows.keep],
+    )
+    layout = Layout(
+        arm_name,
+        rows.arms,
+        rows.counts,
+        rows.dropped,
+        rows.unassigned,
+        equations,
+        factors={},
+        covariates=tuple(str(name) for name in names if len(pd.unique(columns[name])) > 1),
+        modifiers=(),
+        notes=(*rows.report(), *notes),
+    )
+    return Sample(layout, patients)
+
+
+def per_equation(exog: Any) -> dict[str, Any]:
+    """One design for each outcome, from a shared design or a dict of two."""
+    if not isinstance(exog, Mapping):
+        return dict.fromkeys(OUTCOMES, exog)
+    if set(exog) != set(OUTCOMES):
+        raise DataError(f"A dict as exog needs the keys 'cost' and 'effect', not {listing(exog)}.")
+    return {key: exog[key] for key in OUTCOMES}
+
+
+def _table(values: Any, role: str, names: tuple[str, ...] = (), letter: str = "x") -> pd.DataFrame:
+    if isinstance(values, pd.Series):
+        return values.to_frame(f"{letter}1" if values.name is None else values.name)
+    if isinstance(values, pd.DataFrame):
+        if not values.columns.is_unique:
+            raise DataError(f"{role} repeats a column name. Give each column its own.")
+        if not isinstance(values.columns, pd.RangeIndex):
+            return values
+    elif np.ndim(values) not in (1, 2):
+        raise DataError(f"{role} must be a table with one row per patient.")
+    table = pd.DataFrame(values)
+    if len(names) != table.shape[1]:
+        numbers = iter(range(1, table.shape[1] + 1))
+        ones = [bool((table[column] == 1).all()) for column in table]
+        first = ones.index(True) if any(ones) else None
+        names = tuple(
+            "const" if i == first else f"{letter}{next(numbers)}" for i in range(len(ones))
+        )
+    return table.set_axis(list(names), axis=1)
+
+
+def _check_aligned(inputs: list[Any], rows: int) -> None:
+    lengths = {len(item) for item in inputs if np.ndim(item) > 0}
+    if lengths != {rows}:
+        raise DataError(
+            f"endog, exog and treatment have different lengths: {listing(sorted(lengths))}."
+        )
+    indexes = [item.index for item in inputs if isinstance(item, pd.Series | pd.DataFrame)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise DataError("endog, exog and treatment are indexed differently. Align their rows.")
+
+
+def _find_treatment(
+    treatment: Any, designs: Mapping[str, pd.DataFrame]
+) -> tuple[Hashable | None, pd.Series | None]:
+    if treatment is None:
+        return None, None
+    if np.ndim(treatment) == 1:
+        labels = pd.Series(treatment)
+        return "arm" if labels.name is None else labels.name, labels
+    cost = designs["cost"].columns
+    if isinstance(treatment, int) and treatment not in cost and 0 <= treatment < len(cost):
+        treatment = cost[treatment]
+    for key, design in designs.items():
+        if np.ndim(treatment) or treatment not in design.columns:
+            raise DataError(
+                f"The treatment {treatment!r:.60} is absent from the {key} design, whose columns "
+                f"are {listing(design.columns)}. Name one of them, or pass a vector of arm labels."
+            )
+    return treatment, None
+
+
+def _merged(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join tables by position, keeping one copy of a column that several share."""
+    merged: dict[Hashable, pd.Series] = {}
+    for table in tables:
+        for name in table:
+            column = table[name].reset_index(drop=True)
+            if name in merged and not column.equals(merged[name]):
+                raise DataError(
+                    f"The name {name!r} stands for two different columns. Give each its own name."
+                )
+            merged[name] = column
+    return pd.DataFrame(merged).set_axis(tables[0].index)
+
+
+def design_for_new_arrays(layout: Layout, exog: Any) -> Array:
+    """The joined design for rows that are already coded like the fitted designs."""
+    parts = []
+    for key, values in per_equation(exog).items():
+        terms = layout.equations[key].terms
+        if isinstance(values, pd.DataFrame):
+            values = _in_fitted_order(values, terms, layout)
+        try:
+            part = np.atleast_2d(np.asarray(values, dtype=float))
+        except (TypeError, ValueError):
+            part = np.empty((0, 0))
+        if part.ndim != 2 or part.shape[1] != len(terms):
+            raise DataError(f"The {key} equation needs the numeric columns {listing(terms, 30)}.")
+        parts.append(part)
+    return np.hstack(parts)
+
+
+def _in_fitted_order(table: pd.DataFrame, terms: tuple[str, ...], layout: Layout) -> pd.DataFrame:
+    table = table.rename(columns=str)
+    if (name := str(layout.treatment)) in table.columns:
+        if not table[name].isin(layout.arms).all():
+            raise DataError(f"Column {name!r} may only hold the arms {listing(layout.arms)}.")
+        table = table.assign(**{f"{name}[T.{a}]": table[name] == a for a in layout.arms[1:]})
+    if absent := [term for term in terms if term not in table.columns]:
+        raise DataError(f"The rows to predict lack the columns {listing(absent)}.")
+    return table[list(terms)]

@@ -1,0 +1,210 @@
+"""Build a sample from formulas and a DataFrame."""
+
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arrays import Array
+from cearegress.data import checks
+from cearegress.data.arms import everyone_in
+from cearegress.data.coding import Product, build_columns, code_terms
+from cearegress.data.columns import Column, from_codes, get_column, is_missing, read_column
+from cearegress.data.factors import Factor, learn_factor
+from cearegress.data.formula import (
+    OUTCOMES,
+    Expression,
+    Formula,
+    ParsedEquation,
+    caller_namespace,
+    check_natural_scale,
+    parse_formula,
+    read_expression,
+)
+from cearegress.data.rows import Rows, as_frame, complete_rows
+from cearegress.data.sample import Equation, Layout, Patients, Sample
+from cearegress.data.subgroups import subgroup_candidates
+from cearegress.exceptions import DataError, FormulaError
+
+
+def sample_from_formula(
+    formula: Formula,
+    data: Any,
+    *,
+    treatment: Hashable | None,
+    control: Any,
+    subset: Any,
+    missing: str,
+    optional: Collection[str] = (),
+) -> Sample:
+    """Validate the data and build every equation's design on the same complete rows."""
+    parsed = parse_formula(formula, optional)
+    data = as_frame(data, subset)
+    namespace = caller_namespace()
+    outcomes = {key: read_expression(str(parsed[key].outcome), data, namespace) for key in OUTCOMES}
+    codes = dict.fromkeys(code for equation in parsed.values() for code in equation.codes)
+    covariates = {code: read_expression(code, data, namespace) for code in codes}
+    used = dict.fromkeys(
+        name for item in (*outcomes.values(), *covariates.values()) for name in item.columns
+    )
+    rows = complete_rows(data, used, treatment, control, missing)
+    _check_roles(parsed, outcomes, covariates, treatment)
+
+    columns: dict[Any, Column] = {
+        name: read_column(data[name].iloc[rows.keep]) for name in used if name != treatment
+    }
+    if treatment is not None:
+        columns[treatment] = from_codes(rows.arm, rows.arms)
+    endog = np.column_stack([_outcome(outcomes[key], columns) for key in OUTCOMES])
+    notes = _check_covariates(covariates, columns, data, treatment, rows)
+
+    learnt = {code: learn_factor(item, columns) for code, item in covariates.items()}
+    factors = {code: factor for code, (factor, _, _) in learnt.items()}
+    values = {code: value for code, (_, value, _) in learnt.items()}
+    _check_levels(factors)
+    equations = {}
+    for key, equation in parsed.items():
+        terms, products = code_terms(equation.terms, learnt)
+        checks.check_width(key, len(terms), len(rows.arm))
+        label = (outcomes[key].bare or equation.outcome) if key in OUTCOMES else None
+        equations[key] = Equation(label, equation.text, terms, products)
+    products = tuple(product for equation in equations.values() for product in equation.products)
+    by_arm = {code for code, factor in factors.items() if treatment in factor.columns}
+    varying = np.repeat(
+        [bool(by_arm & set(product.codes)) for product in products], [p.width for p in products]
+    )
+    arm_products = [product for product in products if by_arm & set(product.codes)]
+    modifiers = _modifiers(arm_products, factors, treatment)
+    candidates, others = subgroup_candidates(data, rows.keep, exclude=columns)
+    patients = Patients(
+        outcomes=endog,
+        arm=rows.arm,
+        exog=build_columns(products, values, len(rows.arm)),
+        varying=np.flatnonzero(varying),
+        assigned=tuple(
+            _assigned(arm, rows, arm_products, factors, values, columns, treatment)
+            for arm in range(len(rows.arms))
+        ),
+        columns=columns | candidates,
+        other_columns=others,
+        index=data.index[rows.keep],
+    )
+    layout = Layout(
+        treatment,
+        rows.arms,
+        rows.counts,
+        rows.dropped,
+        rows.unassigned,
+        equations,
+        factors,
+        _covariate_names(factors.values(), treatment),
+        modifiers,
+        (*rows.report(), *notes),
+    )
+    return Sample(layout, patients)
+
+
+def _check_roles(
+    parsed: Mapping[str, ParsedEquation],
+    outcomes: Mapping[str, Expression],
+    covariates: Mapping[str, Expression],
+    treatment: Hashable | None,
+) -> None:
+    adjusted_for = {name for item in covariates.values() for name in item.columns}
+    for key, outcome in outcomes.items():
+        check_natural_scale(key, outcome)
+        if len(outcome.columns) == 1 and outcome.columns[0] in adjusted_for:
+            raise FormulaError(
+                f"The outcome {outcome.columns[0]!r} is also on the right of a formula, which "
+                "would remove part of the treatment's effect. Adjust for baseline values only."
+            )
+        present = any(treatment in covariates[code].columns for code in parsed[key].codes)
+        if treatment is not None and not present:
+            raise FormulaError(
+                f"The treatment {treatment!r} is absent from the {key} formula "
+                f"{parsed[key].text!r}, which would force its increment to zero. "
+                f"Add '+ {checks.as_term(treatment)}'."
+            )
+
+
+def _outcome(expression: Expression, columns: Mapping[str, Column]) -> Array:
+    if expression.bare:
+        return checks.outcome_values(expression.bare, columns[expression.bare])
+    numbers = {name: checks.outcome_values(name, columns[name]) for name in expression.columns}
+    factor, values, _ = learn_factor(expression, numbers)
+    if factor.levels is not None and all(isinstance(level, bool) for level in factor.levels):
+        return np.array(factor.levels, dtype=float)[values]
+    if factor.levels is not None or values.shape[1] != 1:
+        raise FormulaError(f"The outcome {expression.code!r} must be one number per patient.")
+    return values[:, 0]
+
+
+def _check_covariates(
+    covariates: Mapping[str, Expression],
+    columns: Mapping[str, Column],
+    data: pd.DataFrame,
+    treatment: Hashable | None,
+    rows: Rows,
+) -> list[str]:
+    notes = []
+    for name in _covariate_names(covariates.values(), treatment):
+        column = columns[name]
+        if isinstance(column, pd.Categorical):
+            declared = isinstance(data[name].dtype, pd.CategoricalDtype) or all(
+                name in item.declared for item in covariates.values() if name in item.columns
+            )
+            notes += checks.check_text_covariate(name, column, declared)
+        notes += checks.check_not_the_arm(name, column, rows.arm, rows.arms)
+    return notes
+
+
+def _check_levels(factors: Mapping[str, Factor]) -> None:
+    for code, factor in factors.items():
+        if factor.levels is not None and len(factor.levels) < 2:
+            raise FormulaError(
+                f"The term {code!r} is {factor.levels[0]!r} for every patient analysed, so the "
+                "design is rank-deficient. Remove it from the formula."
+            )
+
+
+def _modifiers(
+    arm_products: list[Product], factors: Mapping[str, Factor], treatment: Hashable | None
+) -> tuple[str, ...]:
+    return _covariate_names([factors[c] for item in arm_products for c in item.codes], treatment)
+
+
+def _covariate_names(items: Iterable[Factor | Expression], treatment: Any) -> tuple[str, ...]:
+    names = dict.fromkeys(name for item in items for name in item.columns)
+    return tuple(name for name in names if name != treatment)
+
+
+def _assigned(
+    arm: int,
+    rows: Rows,
+    products: list[Product],
+    factors: Mapping[str, Factor],
+    values: Mapping[str, Array],
+    columns: dict[Any, Column],
+    treatment: Hashable | None,
+) -> Array:
+    """The columns that depend on the arm, with everybody put in one arm."""
+    count = len(rows.arm) if _modifiers(products, factors, treatment) else 1
+    changed = columns | {treatment: everyone_in(arm, rows.arms, count)}
+    own = {code: f.evaluate(changed) for code, f in factors.items() if treatment in f.columns}
+    return build_columns(products, {**values, **own}, count)
+
+
+def design_for_new_rows(layout: Layout, data: Any) -> tuple[Array, Array, pd.DataFrame]:
+    """The joined design of the complete rows of new data, their mask, and the data."""
+    data = as_frame(data.to_frame().T.infer_objects() if isinstance(data, pd.Series) else data)
+    names = dict.fromkeys(name for factor in layout.factors.values() for name in factor.columns)
+    complete = np.ones(len(data), dtype=bool)
+    for name in names:
+        complete &= ~is_missing(get_column(data, name))
+    if not complete.any():
+        raise DataError("Every row to predict has a missing value. Fill in the covariates.")
+    columns = {name: read_column(data[name].iloc[complete]) for name in names}
+    values = {code: factor.evaluate(columns) for code, factor in layout.factors.items()}
+    products = [product for item in layout.equations.values() for product in item.products]
+    return build_columns(products, values, int(complete.sum())), complete, data

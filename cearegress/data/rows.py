@@ -1,0 +1,120 @@
+"""Choose the rows of an analysis: the subset, then one mask for missing values."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from cearegress._arguments import check_choice, listing
+from cearegress._arrays import Array
+from cearegress.data.arms import check_arm_sizes, read_arms
+from cearegress.data.columns import get_column, is_missing
+from cearegress.exceptions import DataError, MissingDataWarning, warn
+
+
+def as_frame(data: Any, subset: Any = None) -> pd.DataFrame:
+    """The user's data as a DataFrame, cut to ``subset``."""
+    if isinstance(data, dict):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"The data do not form a table: {error}.") from None
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"data must be a pandas DataFrame with one row per patient, not {type(data).__name__}."
+        )
+    if subset is not None:
+        data = data.loc[_subset_mask(data, subset)]
+    if not len(data):
+        raise DataError("There are no rows to analyse. Check the data and subset=.")
+    return data
+
+
+def _subset_mask(data: pd.DataFrame, subset: Any) -> Array:
+    usage = "Give a Boolean mask such as data['age'] > 65, or distinct index labels."
+    if not types.is_list_like(subset) or getattr(subset, "ndim", 1) != 1:
+        raise DataError(f"subset={subset!r:.80} does not select rows. {usage}")
+    chosen = subset if isinstance(subset, pd.Series) else pd.Series(list(subset))
+    if types.infer_dtype(chosen, skipna=True) != "boolean":
+        if chosen.duplicated().any() or not chosen.isin(data.index).all():
+            raise DataError(f"subset holds repeated or unknown row labels. {usage}")
+        return data.index.isin(chosen)
+    if len(chosen) != len(data):
+        raise DataError(f"subset has {len(chosen):,} values for {len(data):,} rows. {usage}")
+    if chosen is subset and not chosen.index.equals(data.index):
+        if not (chosen.index.is_unique and data.index.isin(chosen.index).all()):
+            raise DataError(f"subset is indexed differently from the data. {usage}")
+        chosen = chosen.reindex(data.index)
+    if chosen.isna().any():
+        raise DataError("subset holds missing values. Decide them with .fillna(False).")
+    return chosen.to_numpy(dtype=bool)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The complete rows, their arms, and a count of those left out."""
+
+    keep: Array | slice
+    arms: tuple[Hashable, ...]
+    arm: Array
+    counts: tuple[int, ...]
+    dropped: tuple[int, ...]
+    unassigned: int
+    gaps: dict[Hashable, int]
+
+    def report(self) -> tuple[str, ...]:
+        """Warn about dropped rows, once the analysis is known to be valid."""
+        lost = sum(self.dropped) + self.unassigned
+        if not lost:
+            return ()
+        where = ", ".join(f"{name!r} {count:,}" for name, count in self.gaps.items())
+        message = (
+            f"Dropped {lost:,} of {lost + len(self.arm):,} rows with missing values ({where}). "
+            "The results describe complete cases, and can be biased if these differ from the rest."
+        )
+        return (warn(message, MissingDataWarning),)
+
+
+def complete_rows(
+    data: pd.DataFrame,
+    used: Iterable[Hashable],
+    treatment: Hashable | None,
+    control: Any,
+    missing: str,
+) -> Rows:
+    """Find the rows on which the arm and every column in ``used`` are present."""
+    check_choice("missing", missing, ("drop", "raise"))
+    if not isinstance(treatment, Hashable):
+        raise DataError("treatment must be the name of the arm column, as in treatment='arm'.")
+    arm_column = None if treatment is None else get_column(data, treatment)
+    incomplete = np.zeros(len(data), dtype=bool)
+    gaps = {}
+    for name in dict.fromkeys([*used, *([] if treatment is None else [treatment])]):
+        absent = is_missing(get_column(data, name))
+        if absent.all():
+            raise DataError(f"Column {name!r} is missing in every row. Fill it or leave it out.")
+        if absent.any():
+            if missing == "raise":
+                raise DataError(
+                    f"Column {name!r} is missing in {absent.sum():,} rows, first in row "
+                    f"{listing([data.index[absent.argmax()]])}. Fill them, or pass missing='drop'."
+                )
+            gaps[name] = int(absent.sum())
+            incomplete |= absent
+    arms, arm = read_arms(arm_column, control, len(data))
+    keep = ~incomplete if gaps else slice(None)
+    counts = np.bincount(arm[keep], minlength=len(arms))
+    dropped = np.bincount(arm[incomplete & (arm >= 0)], minlength=len(arms))
+    check_arm_sizes(treatment, arms, counts, dropped)
+    return Rows(
+        keep,
+        arms,
+        arm[keep],
+        tuple(counts.tolist()),
+        tuple(dropped.tolist()),
+        int((arm < 0).sum()),
+        gaps,
+    )

@@ -1,0 +1,118 @@
+"""What a model is fitted to, with patients' values kept apart from everything else."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arrays import Array
+from cearegress.data.coding import Product
+from cearegress.data.columns import Column
+from cearegress.data.factors import Factor
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One linear predictor. Models built from arrays have no formula and no products."""
+
+    outcome: str | None
+    formula: str | None
+    terms: tuple[str, ...]
+    products: tuple[Product, ...] = ()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The arms and equations of an analysis. It holds no patient's values.
+
+    ``dropped`` counts incomplete rows by arm, and ``unassigned`` the rows without an arm.
+    ``modifiers`` are the ``covariates`` with which a formula lets the treatment effect vary.
+    """
+
+    treatment: Hashable | None
+    arms: tuple[Hashable, ...]
+    counts: tuple[int, ...]
+    dropped: tuple[int, ...]
+    unassigned: int
+    equations: dict[str, Equation]
+    factors: dict[str, Factor]
+    covariates: tuple[str, ...]
+    modifiers: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the joined design's columns."""
+        return [f"{key}_{term}" for key, item in self.equations.items() for term in item.terms]
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        """Where each equation lies in the joined design."""
+        spans, start = {}, 0
+        for key, equation in self.equations.items():
+            spans[key] = slice(start, start + len(equation.terms))
+            start += len(equation.terms)
+        return spans
+
+    def portable(self) -> "Layout":
+        """A copy that can be saved: it refers to the user's code by name."""
+        return replace(self, factors={k: factor.portable() for k, factor in self.factors.items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self.portable())
+
+
+@dataclass(frozen=True)
+class Patients:
+    """The complete rows.
+
+    ``exog`` joins the designs of all equations. Only its columns ``varying`` depend on the arm;
+    ``assigned[a]`` holds them with everybody put in arm ``a``, as one row if all rows agree.
+    ``columns`` keeps the formulas' columns and any other that could define subgroups.
+    """
+
+    outcomes: Array
+    arm: Array
+    exog: Array
+    varying: Array
+    assigned: tuple[Array, ...]
+    columns: dict[Hashable, Column]
+    other_columns: tuple[Hashable, ...]
+    index: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.arm)
+
+    def linear_predictor(self, coefficients: Array, span: slice, rows: slice) -> Array:
+        """One equation's predictor under every arm, shaped (batch, rows, arms)."""
+        inside = (self.varying >= span.start) & (self.varying < span.stop)
+        local = self.varying[inside] - span.start
+        fixed = coefficients.copy()
+        fixed[:, local] = 0.0
+        shared = fixed @ self.exog[rows, span].T
+        return np.stack(
+            [
+                shared + coefficients[:, local] @ (own if len(own) == 1 else own[rows])[:, inside].T
+                for own in self.assigned
+            ],
+            axis=-1,
+        )
+
+    def design_totals(self, weights: Array) -> Array:
+        """Weighted sums of the design rows under every arm, shaped (batch, arms, columns)."""
+        totals = np.repeat((weights @ self.exog)[:, None], len(self.assigned), axis=1)
+        for arm, own in enumerate(self.assigned):
+            totals[:, arm, self.varying] = (
+                weights.sum(axis=1, keepdims=True) * own if len(own) == 1 else weights @ own
+            )
+        return totals
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A layout and its patients, who are absent once the data have been removed."""
+
+    layout: Layout
+    patients: Patients | None

@@ -1,0 +1,111 @@
+"""Resolve ``by=`` into groups of patients."""
+
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import listing, suggestion
+from cearegress._arrays import Array
+from cearegress.data.columns import MOST_CODES, Column, as_labels, levels_of
+from cearegress.data.sample import Layout, Patients
+from cearegress.exceptions import CEAError, DataError
+
+By: TypeAlias = Hashable | Sequence[Hashable] | None
+
+MOST_SUBGROUPS = 200
+
+
+@dataclass(frozen=True)
+class Subgroups:
+    """Each subgroup's labels, one per ``by`` column, and each patient's subgroup."""
+
+    by: tuple[Hashable, ...]
+    labels: tuple[tuple[Any, ...], ...]
+    member: Array
+
+
+def by_columns(by: By) -> tuple[Hashable, ...]:
+    """``by`` as a tuple of column names."""
+    names = () if by is None else tuple(by) if isinstance(by, list | tuple | pd.Index) else (by,)
+    if not all(isinstance(name, Hashable) for name in names) or len(set(names)) < len(names):
+        raise CEAError("by must be a column name or a list of different names, as in by='sex'.")
+    return names
+
+
+def subgroup_candidates(
+    data: pd.DataFrame, keep: Array | slice, exclude: Collection[Hashable]
+) -> tuple[dict[Hashable, Column], tuple[Hashable, ...]]:
+    """Copy the columns with few enough values to be subgroups, and name the others."""
+    candidates: dict[Hashable, Column] = {}
+    others = []
+    for name in data.columns[~data.columns.duplicated(keep=False)]:
+        if name in exclude:
+            continue
+        column = data[name].iloc[keep]
+        most = MOST_CODES if pd.api.types.is_numeric_dtype(column.dtype) else MOST_SUBGROUPS
+        try:
+            # The first rows rule out most measurements without a pass over the whole column.
+            few = column.iloc[: 5 * most].nunique() <= most and column.nunique() <= most
+        except (TypeError, NotImplementedError):
+            few = False
+        if few:
+            candidates[name] = as_labels(column)
+        else:
+            others.append(name)
+    return candidates, tuple(others)
+
+
+def find_subgroups(layout: Layout, patients: Patients, by: tuple[Hashable, ...]) -> Subgroups:
+    """The combinations of the ``by`` columns that occur; without any, one group of everybody."""
+    labels: list[tuple[Any, ...]] = [()]
+    member = np.zeros(len(patients), dtype=np.intp)
+    for name in by:
+        column = _labels(layout, patients, name)
+        levels = levels_of(column)
+        cell = member * len(levels) + column.codes
+        occurs = np.bincount(cell) > 0
+        member = (np.cumsum(occurs) - 1)[cell]
+        cells = (divmod(int(code), len(levels)) for code in np.flatnonzero(occurs))
+        labels = [(*labels[outer], levels[inner]) for outer, inner in cells]
+        if len(labels) > MOST_SUBGROUPS:
+            raise DataError(
+                f"by={listing(by)} makes {len(labels):,} subgroups; the limit is "
+                f"{MOST_SUBGROUPS}. Use fewer columns or broader categories."
+            )
+    return Subgroups(by, tuple(labels), member)
+
+
+def _labels(layout: Layout, patients: Patients, name: Hashable) -> pd.Categorical:
+    if name == layout.treatment:
+        raise DataError(f"by={name!r} is the treatment. Every table is already split by arm.")
+    if any(name == equation.outcome for equation in layout.equations.values()):
+        raise DataError(f"by={name!r} is an outcome. Define subgroups by baseline values.")
+    continuous = DataError(
+        f"by={name!r} is continuous, or has too many values to define subgroups. Before fitting, "
+        "band it with pandas.cut, or mark codes as categories with .astype('category')."
+    )
+    if name in patients.other_columns:
+        raise continuous
+    if name not in patients.columns:
+        raise DataError(
+            f"by={name!r} is not a column of the data.{suggestion(name, patients.columns)} "
+            "Add it before fitting."
+        )
+    column = patients.columns[name]
+    if not isinstance(column, pd.Categorical):
+        categorical = any(
+            factor.columns == (name,) and factor.code.startswith("C(")
+            for factor in layout.factors.values()
+        )
+        if len(pd.unique(column)) > (MOST_SUBGROUPS if categorical else MOST_CODES):
+            raise continuous
+        column = as_labels(column)
+    if absent := int((column.codes < 0).sum()):
+        raise DataError(
+            f"by={name!r} is missing for {absent:,} of the patients analysed. Give them a label "
+            "of their own, or add the column to the formulas so that they are left out."
+        )
+    return column

@@ -1,0 +1,9 @@
+"""Simulated trials with known truth, for examples, teaching and planning.
+
+Each DataFrame's ``attrs`` mark it as simulated and hold the true values.
+"""
+
+from cearegress.datasets.liu_zhao import simulate_liu_zhao
+from cearegress.datasets.trial import simulate_trial
+
+__all__ = ["simulate_liu_zhao", "simulate_trial"]

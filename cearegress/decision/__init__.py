@@ -1,0 +1,1 @@
+"""From arm means to decisions. Nothing here knows of any model."""

@@ -1,0 +1,111 @@
+"""Which arm is best, how probably, and what certainty would be worth."""
+
+import functools
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from cearegress._arrays import Array
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.labels import make_index, wtp_index
+from cearegress.decision.tables import require_comparison
+from cearegress.inference.estimates import Scalar, root
+
+_LOG2_POINTS = 16
+
+
+def ceac_table(means: ArmMeans, wtp: Array) -> pd.DataFrame:
+    """Each arm's probability of having the highest net benefit."""
+    arms = make_index(["arm"], [(arm,) for arm in means.arms])
+    return pd.DataFrame(_assess(means, wtp)[0], index=wtp_index(means, wtp), columns=arms)
+
+
+def ceaf_table(means: ArmMeans, wtp: Array) -> pd.DataFrame:
+    """The arm with the highest expected net benefit, and its probability of being best."""
+    probability = _assess(means, wtp)[0]
+    cost, effect = means.values[:, None, :, 0], means.values[:, None, :, 1]
+    best = (wtp[:, None] * effect - cost).reshape(probability.shape).argmax(axis=1)
+    columns = {
+        "arm": [means.arms[arm] for arm in best],
+        "probability": probability[np.arange(len(best)), best],
+    }
+    return pd.DataFrame(columns, index=wtp_index(means, wtp))
+
+
+def evpi_table(means: ArmMeans, wtp: Array) -> pd.DataFrame:
+    """The expected value of perfect information, per patient."""
+    return pd.DataFrame({"evpi": _assess(means, wtp)[1]}, index=wtp_index(means, wtp))
+
+
+def _assess(means: ArmMeans, wtp: Array) -> tuple[Array, Array]:
+    """Probabilities of being best, and the EVPI, with a row for each group and ``wtp``."""
+    require_comparison(means)
+    rows = []
+    for group in range(len(means.groups)):
+        if means.draws is None and len(means.arms) == 2:
+            pair = means.increment(1, group)
+            rows += [_closed_form(pair.scalar(-1, value)) for value in wtp]
+        else:
+            draws = (
+                _quasi_random(means, group) if means.draws is None else means.draws.values[:, group]
+            )
+            cost, effect = np.ascontiguousarray(draws.T)
+            rows += [_from_draws(value * effect - cost) for value in wtp]
+    probabilities, values = zip(*rows, strict=True)
+    return np.array(probabilities), np.array(values)
+
+
+def _closed_form(net: Scalar) -> tuple[Array, float]:
+    probability = net.probability_positive()
+    loss = 0.0
+    if net.se > 0:
+        z, df = abs(net.value) / net.se, net.df
+        if math.isinf(df):
+            loss = stats.norm.pdf(z) - z * special.ndtr(-z)
+        else:
+            tail_mean = (df + z * z) / (df - 1) * stats.t.pdf(z, df) if df > 1 else math.inf
+            loss = tail_mean - z * special.stdtr(df, -z)
+    return np.array([1 - probability, probability]), net.se * float(loss)
+
+
+def _from_draws(net: Array) -> tuple[Array, float]:
+    """``net`` is shaped (arms, draws). Arms that tie in a draw share it equally."""
+    highest = net.max(axis=0)
+    best = net == highest
+    chosen = net[net.mean(axis=1).argmax()]
+    return (best / best.sum(axis=0)).mean(axis=1), float((highest - chosen).mean())
+
+
+def _quasi_random(means: ArmMeans, group: int) -> Array:
+    """A fixed sample of one group's means, the same for any units or names of the arms."""
+    joint = means.within(group)
+    order = np.lexsort(means.values[group].T[::-1])
+    # Differences from the cheapest arm decide everything, and have fewer dimensions.
+    gaps = joint.linear(
+        np.vstack([means.selector(a) - means.selector(order[0]) for a in order[1:]])
+    )
+    se = root(np.diag(gaps.covariance))
+    scale = np.where(se > 0, se, 1.0)
+    values, vectors = np.linalg.eigh(gaps.covariance / np.outer(scale, scale))
+    square_root = (vectors * root(np.where(values > 1e-12, values, 0.0))) @ vectors.T
+    noise = _standard_points(len(se), gaps.df) @ square_root * se
+    draws = np.zeros((len(noise), len(order), 2))
+    draws[:, order[1:]] = (gaps.values + noise).reshape(len(noise), -1, 2)
+    # Arms that the model cannot tell apart must tie exactly, not up to rounding.
+    for place, arm in enumerate(order):
+        for earlier in order[:place]:
+            gap = joint.linear(means.selector(arm) - means.selector(earlier))
+            variances = np.diag(joint.linear(means.selector(arm)).covariance)
+            if not gap.values.any() and (np.diag(gap.covariance) <= 1e-14 * variances).all():
+                draws[:, arm] = draws[:, earlier]
+    return draws
+
+
+@functools.lru_cache(maxsize=2)
+def _standard_points(dimensions: int, df: float) -> Array:
+    uniform = stats.qmc.Sobol(dimensions + 1, scramble=False).random_base2(_LOG2_POINTS)
+    uniform += 0.5 / len(uniform)
+    normal = special.ndtri(uniform[:, :-1])
+    return normal if math.isinf(df) else normal / np.sqrt(special.chdtri(df, uniform[:, -1:]) / df)

@@ -1,0 +1,96 @@
+"""The test that net benefit is the same in every subgroup."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.tables import inb_table
+from cearegress.exceptions import CEAError
+from cearegress.inference.estimates import Joint
+from cearegress.inference.intervals import interval, pvalue
+from cearegress.inference.wald import scale_free_inverse
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SubgroupTest:
+    """A Wald test that incremental net benefit (INB) is equal in all subgroups.
+
+    Attributes
+    ----------
+    statistic : float
+        The chi-square statistic, over all comparisons with the control together.
+    df : int
+        Its degrees of freedom.
+    pvalue : float
+    table : DataFrame
+        For each arm and subgroup, the INB (``estimate``, ``se``, ``lower``, ``upper``) and its
+        ``difference`` from the first subgroup's, with standard error, limits and p-value.
+    by : tuple
+        The subgroup columns.
+    wtp : float
+        The willingness to pay.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    table: pd.DataFrame
+    by: tuple[Hashable, ...]
+    wtp: float
+
+    def _heading(self) -> str:
+        return (
+            f"Test that incremental net benefit at a willingness to pay of {self.wtp:,.10g} is "
+            f"the same across {', '.join(map(str, self.by))}:\n"
+            f"chi-square = {self.statistic:.3f}, df = {self.df}, p = {self.pvalue:.3g}"
+        )
+
+    def __repr__(self) -> str:
+        shown = self.table[
+            ["estimate", "lower", "upper", "difference", "difference_se", "difference_pvalue"]
+        ].set_axis(["INB", "lower", "upper", "vs first", "SE", "p"], axis=1)
+        size = float(self.table["se"].max())
+        decimals = max(0, 2 - math.floor(math.log10(size))) if size > 0 else 0
+        formats = {name: f"{{:,.{3 if name == 'p' else decimals}f}}".format for name in shown}
+        return f"{self._heading()}\n\n{shown.to_string(formatters=formats, na_rep='')}"
+
+
+def subgroup_test(means: ArmMeans, wtp: float, alpha: float) -> SubgroupTest:
+    """Compare each arm's net benefit in every subgroup with that in the first."""
+    table = inb_table(means, np.array([wtp]), "wald", alpha)
+    if len(means.groups) < 2:
+        raise CEAError(f"by={means.by!r} gives only one subgroup, so there is nothing to compare.")
+    net = np.array([-1.0, wtp])
+    groups = np.eye(len(means.groups))
+    contrasts = np.array(
+        [
+            np.kron(groups[group] - groups[0], net @ (means.selector(arm) - means.selector(0)))
+            for arm, group in means.cells(first_arm=1)
+        ]
+    )
+    differences = Joint(means.values.ravel(), means.covariance, means.df).linear(contrasts)
+    compared = contrasts.any(axis=1)
+    rows = np.full((len(table), 5), np.nan)
+    for row in np.flatnonzero(compared):
+        item = differences.scalar(*np.eye(len(table))[row])
+        rows[row] = item.value, item.se, *interval(item, "wald", alpha), pvalue(item, "wald")
+    table[[f"difference{end}" for end in ("", "_se", "_lower", "_upper", "_pvalue")]] = rows
+
+    # Differences that the formulas force to zero would otherwise be tested on rounding noise.
+    compared &= np.diag(differences.covariance) > 1e-12 * table["se"].to_numpy() ** 2
+    if not compared.any():
+        raise CEAError(
+            f"At wtp={wtp:g} the formulas force net benefit to be the same across {means.by!r}. "
+            "Add the interaction with the arm to both formulas."
+        )
+    tested = differences.linear(np.eye(len(table))[compared])
+    inverse, rank = scale_free_inverse(tested.covariance)
+    statistic = float(tested.values @ inverse @ tested.values)
+    return SubgroupTest(
+        statistic, rank, float(special.chdtrc(rank, statistic)), table, means.by, wtp
+    )

@@ -1,0 +1,59 @@
+"""Errors and warnings raised by cearegress."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class CEAError(ValueError):
+    """Base class of every error that cearegress raises."""
+
+
+class DataError(CEAError):
+    """The data cannot be analysed as they are."""
+
+
+class FormulaError(CEAError):
+    """A formula is malformed or does not suit the data."""
+
+
+class ConvergenceError(CEAError):
+    """An iterative fit did not reach a solution."""
+
+
+class KeywordError(CEAError, TypeError):
+    """A function was given a keyword that it does not have."""
+
+
+class CEAWarning(UserWarning):
+    """Base class of every warning that cearegress gives."""
+
+
+class MissingDataWarning(CEAWarning):
+    """Rows with missing values were left out."""
+
+
+class DesignWarning(CEAWarning):
+    """The formula or the covariates may not mean what was intended."""
+
+
+class UnboundedSetWarning(CEAWarning):
+    """Two finite limits cannot describe the confidence set of a ratio."""
+
+
+class BootstrapWarning(CEAWarning):
+    """Some replicates failed, or there are too few for the interval."""
+
+
+def calling_frame() -> tuple[FrameType, int]:
+    """The innermost frame outside this package, and its depth below our caller."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "cearegress":
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[CEAWarning]) -> str:
+    """Warn at the user's own line, and return the message so that summaries can repeat it."""
+    warnings.warn(message, category, stacklevel=calling_frame()[1])
+    return message

@@ -1,0 +1,1 @@
+"""Intervals, tests and resampling for estimates that come from any model."""

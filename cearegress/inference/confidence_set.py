@@ -1,0 +1,69 @@
+"""A confidence set that need not be one bounded interval."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """A union of closed intervals, such as two rays or the whole line.
+
+    Attributes
+    ----------
+    intervals : tuple of (float, float)
+        The disjoint pieces, in increasing order. Ends may be infinite.
+
+    Examples
+    --------
+    >>> rays = ConfidenceSet(((-float("inf"), -20.0), (5.0, float("inf"))))
+    >>> 0 in rays, rays.is_bounded
+    (False, False)
+    """
+
+    intervals: tuple[tuple[float, float], ...]
+
+    @classmethod
+    def union(cls, pieces: Iterable[tuple[float, float]]) -> "ConfidenceSet":
+        """The set made of ``pieces``, joining those that touch."""
+        joined: list[tuple[float, float]] = []
+        for lower, upper in sorted((float(a), float(b)) for a, b in pieces):
+            if joined and lower <= joined[-1][1]:
+                joined[-1] = (joined[-1][0], max(upper, joined[-1][1]))
+            else:
+                joined.append((lower, upper))
+        return cls(tuple(joined))
+
+    @property
+    def lower(self) -> float:
+        """The lowest value in the set; NaN if it is empty."""
+        return self.intervals[0][0] if self.intervals else math.nan
+
+    @property
+    def upper(self) -> float:
+        """The highest value in the set; NaN if it is empty."""
+        return self.intervals[-1][1] if self.intervals else math.nan
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the set has finite limits on both sides."""
+        return math.isfinite(self.lower) and math.isfinite(self.upper)
+
+    def __contains__(self, value: float) -> bool:
+        return any(lower <= value <= upper for lower, upper in self.intervals)
+
+    def describe(self, number: Callable[[float], str]) -> str:
+        """Write the set out, formatting finite limits with ``number``."""
+        pieces = (
+            ("(-inf" if a == -math.inf else f"[{number(a)}")
+            + ", "
+            + ("inf)" if b == math.inf else f"{number(b)}]")
+            for a, b in self.intervals
+        )
+        return " and ".join(pieces) or "empty"
+
+    def __repr__(self) -> str:
+        return self.describe(lambda x: f"{x:.0f}" if 1e6 <= abs(x) < 1e15 else f"{x:.6g}")
+
+
+WHOLE_LINE = ConfidenceSet(((-math.inf, math.inf),))

@@ -1,0 +1,111 @@
+"""Estimates together with all that is known about their uncertainty."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from cearegress._arrays import Array
+
+
+def reference_cdf(statistic: Array | float, df: float) -> Array:
+    """Student's t distribution function; the normal one when ``df`` is infinite."""
+    return special.ndtr(statistic) if math.isinf(df) else special.stdtr(df, statistic)
+
+
+def reference_quantile(probability: float, df: float) -> float:
+    """The inverse of `reference_cdf`."""
+    if math.isinf(df) or probability in (0.0, 1.0):
+        return float(special.ndtri(probability))
+    return float(special.stdtrit(df, probability))
+
+
+def standardised(difference: Array | float, se: Array | float) -> Array:
+    """``difference / se``, taking no difference with no uncertainty as zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.equal(difference, 0), 0.0, np.divide(difference, se))
+
+
+def root(variance: Array | float) -> Array:
+    """The square root of a variance that rounding may have left just below zero."""
+    return np.sqrt(np.maximum(variance, 0.0))
+
+
+def skewness_constant(second: Array | float, third: Array | float) -> Array:
+    """The BCa acceleration, from the sums of squares and cubes of patients' influences."""
+    return standardised(third, 6 * root(second) ** 3)
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """One estimate. ``draw_se`` holds each draw's own standard error."""
+
+    value: float
+    se: float
+    df: float = math.inf
+    draws: Array | None = None
+    draw_se: Array | None = None
+    acceleration: float = 0.0
+
+    def probability_positive(self) -> float:
+        """The share of draws above zero, ties counting half; without draws, its normal form."""
+        if self.draws is None:
+            return float(reference_cdf(standardised(self.value, self.se), self.df))
+        return float(np.mean(self.draws > 0) + np.mean(self.draws == 0) / 2)
+
+    def pivots(self) -> Array:
+        """Each draw's distance from the estimate, in its own standard errors."""
+        assert self.draws is not None and self.draw_se is not None
+        return standardised(self.draws - self.value, self.draw_se)
+
+
+@dataclass(frozen=True)
+class Joint:
+    """A short vector of estimates, from which linear combinations are taken.
+
+    ``influence_moments`` holds the second and third moment sums of the patients' influences.
+    """
+
+    values: Array
+    covariance: Array
+    df: float = math.inf
+    draws: Array | None = None
+    draw_covariances: Array | None = None
+    influence_moments: tuple[Array, Array] | None = None
+
+    def linear(self, matrix: Array) -> "Joint":
+        """The estimates ``matrix @ values``."""
+        moments = self.influence_moments
+        if moments is not None:
+            third = np.einsum("ijk,ai,bj,ck->abc", moments[1], *[matrix] * 3, optimize=True)
+            moments = (matrix @ moments[0] @ matrix.T, third)
+        return Joint(
+            matrix @ self.values,
+            matrix @ self.covariance @ matrix.T,
+            self.df,
+            None if self.draws is None else self.draws @ matrix.T,
+            None if self.draw_covariances is None else matrix @ self.draw_covariances @ matrix.T,
+            moments,
+        )
+
+    def scalar(self, *weights: float) -> Scalar:
+        """The weighted sum of the estimates."""
+        vector = np.array(weights, dtype=float)
+        draw_se, acceleration = None, 0.0
+        if self.draw_covariances is not None:
+            products = np.outer(vector, vector).ravel()
+            draw_se = root(self.draw_covariances.reshape(-1, len(products)) @ products)
+        if self.influence_moments is not None:
+            second, third = self.influence_moments
+            acceleration = float(
+                skewness_constant(vector @ second @ vector, third @ vector @ vector @ vector)
+            )
+        return Scalar(
+            float(self.values @ vector),
+            float(root(vector @ self.covariance @ vector)),
+            self.df,
+            None if self.draws is None else self.draws @ vector,
+            draw_se,
+            acceleration,
+        )

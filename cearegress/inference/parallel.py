@@ -1,0 +1,89 @@
+"""Run numbered batches through joblib, with a progress bar when someone is watching."""
+
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+from cearegress.exceptions import CEAError
+
+Shared = TypeVar("Shared")
+Result = TypeVar("Result")
+
+_SECONDS_BEFORE_BAR = 2.0
+
+
+class _OneBlasThread:
+    """Keeps BLAS to one thread while any batch runs in this process.
+
+    Its rounding depends on its number of threads, and they would compete with the workers.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._controller = self._controller or ThreadpoolController()
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
+def _run(function: Callable[[Shared, slice], Result], shared: Shared, batch: slice) -> Result:
+    with _ONE_BLAS_THREAD:
+        return function(shared, batch)
+
+
+def run_jobs(
+    function: Callable[[Shared, slice], Result],
+    shared: Shared,
+    batches: Sequence[slice],
+    *,
+    label: str,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[Result]:
+    """The results of ``function(shared, batch)`` for each batch, in order."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise CEAError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
+    try:
+        # NumPy releases the interpreter lock, so threads run in parallel without copying data.
+        parallel = joblib.Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
+    except ValueError:  # a backend that only returns once everything has finished
+        parallel = joblib.Parallel(n_jobs=n_jobs)
+    results = []
+    with _progress_bar(label, batches[-1].stop, progress) as bar:
+        finished = parallel(joblib.delayed(_run)(function, shared, batch) for batch in batches)
+        for result, batch in zip(finished, batches, strict=True):
+            results.append(result)
+            bar.update(batch.stop - batch.start)
+    return results
+
+
+def _progress_bar(label: str, total: int, progress: bool | None) -> Any:
+    with warnings.catch_warnings():
+        # In a notebook without widgets, tqdm complains and then falls back to text.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+
+    if progress is not None:
+        return tqdm(total=total, desc=label, disable=not progress)
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(total=total, desc=label, disable=not watched, delay=_SECONDS_BEFORE_BAR)

@@ -1,0 +1,63 @@
+"""Covariances from each patient's contribution to the estimating equations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cearegress._arrays import Array, row_chunks, transposed
+
+HC_TYPES = ("HC0", "HC1", "HC2", "HC3")
+
+# A patient this close to leverage 1 is fitted exactly, and has no residual to inflate.
+EXACTLY_FITTED = 1e-8
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """A batch of fits to first order: a patient's influence is ``bread @ score``.
+
+    ``scores(rows)`` is shaped (batch, rows, parameters). ``covariance`` is the model-based
+    covariance if the fit uses one, and None if it uses the sandwich.
+    """
+
+    bread: Array
+    scores: Callable[[slice], Array]
+    patients: int
+    covariance: Array | None = None
+
+    def parameter_covariance(self, weights: Array | None) -> Array:
+        """The covariance of each fit's parameters."""
+        if self.covariance is not None:
+            return self.covariance
+        batch, _, width = self.bread.shape
+        meat = np.zeros((batch, width, width))
+        for rows in row_chunks(self.patients, batch * width):
+            meat += outer_sum(self.scores(rows), weights, rows)
+        return symmetric(self.bread @ meat @ transposed(self.bread))
+
+    def influence_moments(self) -> tuple[Array, Array]:
+        """Sums of squares and cubes of the influences on each parameter of a single fit."""
+        second, third = np.zeros((2, self.bread.shape[1]))
+        for rows in row_chunks(self.patients, len(second)):
+            influence = self.scores(rows)[0] @ self.bread[0].T
+            second += (influence**2).sum(axis=0)
+            third += (influence**3).sum(axis=0)
+        return second, third
+
+
+def outer_sum(terms: Array, weights: Array | None, rows: slice) -> Array:
+    """The sum over patients of outer products; a patient drawn twice counts twice."""
+    return transposed(terms if weights is None else terms * weights[:, rows, None]) @ terms
+
+
+def symmetric(matrices: Array) -> Array:
+    """Remove the asymmetry that rounding leaves."""
+    return (matrices + transposed(matrices)) / 2
+
+
+def leverage_inflation(cov_type: str, leverage: Array) -> Array:
+    """The factor that HC2 or HC3 applies to each residual."""
+    free = 1 - leverage
+    inflation = np.divide(1.0, free, out=np.zeros_like(free), where=free > EXACTLY_FITTED)
+    return np.sqrt(inflation) if cov_type == "HC2" else inflation

@@ -1,0 +1,1 @@
+"""What every model shares: results, post-estimation, resampling and saving."""

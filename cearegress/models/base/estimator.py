@@ -1,0 +1,78 @@
+"""What a model supplies to the shared layer: arrays in, arrays out, a batch at a time."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from cearegress._arrays import Array
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.sample import Layout, Patients
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.inference.sandwich import Linearisation
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The outcome of one fit, free of patients' values.
+
+    ``settings`` are the keywords that repeat it, and ``details`` the family's own results.
+    """
+
+    params: Array
+    covariance: Array
+    llf: float | None
+    settings: dict[str, Any]
+    details: dict[str, Any] = field(default_factory=dict)
+    unadjusted: ArmMeans | None = None
+    notes: tuple[str, ...] = ()
+
+
+class Predictor(Protocol):
+    """Mean cost and effect on their natural scale, for parameters shaped (batch, parameters)."""
+
+    def predict_arms(self, params: Array, rows: slice) -> Array:
+        """Each patient's means under every arm, shaped (batch, rows, arms, 2)."""
+
+    def average(self, params: Array, shares: Array) -> Array:
+        """The patients' means averaged with weights ``shares``, shaped (batch, arms, 2)."""
+
+    def average_jacobian(self, params: Array, shares: Array) -> Array:
+        """The derivatives of `average`, shaped (batch, arms, 2, parameters)."""
+
+
+class Estimator(Protocol):
+    """Fits a model under case weights shaped (batch, patients)."""
+
+    @property
+    def predictor(self) -> Predictor:
+        """The map from parameters to means."""
+
+    def refit(self, weights: Array) -> Array:
+        """The parameters under each row of weights; all NaN where the fit fails."""
+
+    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
+        """The influence of each patient on fits that succeeded. None means the full sample."""
+
+
+class LinearPredictor:
+    """Means that are the two equations' linear predictors."""
+
+    def __init__(self, layout: Layout, patients: Patients) -> None:
+        self._spans = [layout.spans[key] for key in OUTCOMES]
+        self._patients = patients
+
+    def predict_arms(self, params: Array, rows: slice) -> Array:
+        parts = [self._patients.linear_predictor(params[:, s], s, rows) for s in self._spans]
+        return np.stack(parts, axis=-1)
+
+    def average(self, params: Array, shares: Array) -> Array:
+        terms = self._patients.design_totals(shares) * params[:, None]
+        return np.stack([terms[..., span].sum(axis=-1) for span in self._spans], axis=-1)
+
+    def average_jacobian(self, params: Array, shares: Array) -> Array:
+        totals = self._patients.design_totals(shares)
+        jacobian = np.zeros((*totals.shape[:2], 2, params.shape[1]))
+        for outcome, span in enumerate(self._spans):
+            jacobian[:, :, outcome, span] = totals[..., span]
+        return jacobian

@@ -1,0 +1,87 @@
+"""Tests of linear restrictions that hold for any units and any formula engine."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import patsy
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from cearegress._arguments import listing, strict_keywords
+from cearegress._arrays import Array
+from cearegress.exceptions import CEAError
+from cearegress.inference.wald import scale_free_inverse
+
+
+class Restrictions(LikelihoodModelResults):
+    """statsmodels' ``t_test`` and ``wald_test``, made safe for mixed scales."""
+
+    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+        names = self.model.exog_names
+        try:
+            parsed = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError) as error:
+            raise CEAError(
+                f"Cannot read the restriction: {getattr(error, 'message', error)}. "
+                f"The parameters are {listing(names, most=30)}."
+            ) from None
+        return parsed.coefs, parsed.constants
+
+    @strict_keywords
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear restrictions one at a time, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Restrictions such as ``"cost_age = 0"``, a matrix R, or a pair (R, q).
+        cov_p : array_like, optional
+            A covariance to use in place of the fitted one.
+        use_t : bool, optional
+            Whether to use Student's t rather than the normal distribution.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return super().t_test(self._restrictions(r_matrix), cov_p=cov_p, use_t=use_t)
+
+    @strict_keywords
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear restrictions jointly, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Restrictions such as ``"cost_age = 0, effect_age = 0"``, a matrix R, or a pair (R, q).
+        cov_p, invcov, use_f, df_constraints, scalar
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = self._restrictions(r_matrix)
+        if invcov is None:
+            covariance = np.asarray(self.cov_params(r_matrix=matrix, cov_p=cov_p))
+            invcov, rank = scale_free_inverse(covariance)
+            if rank < len(matrix):
+                message = f"Only {rank} of the {len(matrix)} restrictions are independent."
+                warnings.warn(message, ValueWarning, stacklevel=3)
+            df_constraints = rank if df_constraints is None else df_constraints
+        return super().wald_test(
+            (matrix, values),
+            invcov=invcov,
+            use_f=use_f,
+            df_constraints=df_constraints,
+            scalar=scalar,
+        )

@@ -1,0 +1,374 @@
+"""The base class of every fitted model's results, and their statsmodels wrapper."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+
+from cearegress._arguments import check_count, check_seed, strict_keywords
+from cearegress._arrays import Array, Seed
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.subgroups import Subgroups, find_subgroups
+from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.exceptions import CEAError, DataError
+from cearegress.inference.estimates import Scalar, skewness_constant
+from cearegress.inference.intervals import BOOTSTRAP_METHODS
+from cearegress.models.base import saving
+from cearegress.models.base.estimator import Estimator, Fit
+from cearegress.models.base.model import CEModel
+from cearegress.models.base.post_estimation import PostEstimation
+from cearegress.models.base.resampling import REFIT_FAILURE, Bootstrap, Replicates, failure_note
+from cearegress.models.base.restrictions import Restrictions
+from cearegress.models.base.source import ANALYTIC_METHODS, DEFAULT_REPS
+from cearegress.models.base.standardisation import Standardisation, count_patients
+from cearegress.report.description import Coefficients, Description
+
+MOST_REPS = 1_000_000
+
+
+class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
+    """The results of a cost-effectiveness model.
+
+    Beside the tables below, they have statsmodels' ``params``, ``bse``, ``tvalues``,
+    ``pvalues``, ``cov_params()``, ``nobs``, ``llf``, ``aic`` and ``bic``.
+    """
+
+    _title: ClassVar[str]
+    model: CEModel
+
+    def __init__(
+        self,
+        model: CEModel,
+        fit: Fit,
+        replicates: Replicates | None = None,
+        known: tuple[ArmMeans, ...] = (),
+    ) -> None:
+        super().__init__(model, fit.params, normalized_cov_params=fit.covariance, scale=1.0)
+        self._fit, self._replicates = fit, replicates
+        self._known = {means.by: means for means in known}
+        self._workers: tuple[int | None, bool | None] = (1, None)
+        self.cov_params_default = fit.covariance
+        self.cov_type = fit.settings["cov_type"]
+        self.method = fit.settings["method"]
+        self.nobs = model.nobs
+        self.df_model = len(fit.params) - model.k_constant
+        self.df_resid = 2 * model.nobs - len(fit.params)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.nobs:,} patients; call summary(wtp=...)>"
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the estimates."""
+        if self._fit.llf is None:
+            raise CEAError(f"method={self.method!r} has no likelihood, so no llf, aic or bic.")
+        return self._fit.llf
+
+    @property
+    def _free_parameters(self) -> int:
+        return len(self.params)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, counting variance parameters too."""
+        return -2 * self.llf + 2 * self._free_parameters
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with the number of patients as sample size."""
+        return -2 * self.llf + math.log(self.nobs) * self._free_parameters
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """Each patient's predicted cost and effect."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """Each patient's cost and effect less their predictions."""
+        return self.model._patients.outcomes - self.fittedvalues
+
+    @strict_keywords
+    def predict(self, exog: Any = None, transform: bool = True) -> pd.DataFrame:
+        """Mean cost and effect of each row.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New rows, with the columns used in fitting; by default the patients analysed.
+        transform : bool, default True
+            If False, ``exog`` is already coded as the designs are.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``cost`` and ``effect``. A row with a missing covariate gives NaN.
+        """
+        return self.model.predict(self.params, exog, transform)
+
+    @strict_keywords
+    def bootstrap(
+        self,
+        reps: int = DEFAULT_REPS,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> "CEResultsWrapper":
+        """Resample patients within arms, and refit.
+
+        Parameters
+        ----------
+        reps : int, default 2000
+            The number of replicates.
+        rng : int or numpy.random.Generator, optional
+            The seed. One seed gives the same replicates for any ``n_jobs`` or order of rows.
+        n_jobs : int, default 1
+            The number of joblib workers; -1 uses every core.
+        progress : bool, optional
+            Whether to show a progress bar; by default, on long runs in terminals and notebooks.
+
+        Returns
+        -------
+        results
+            New results with the same estimates and standard errors. Their bootstrap intervals,
+            probabilities, CEAC and EVPI all come from these replicates.
+
+        Warns
+        -----
+        BootstrapWarning
+            If some replicates fail; ``failed_replicates`` counts them.
+        """
+        return CEResultsWrapper(
+            self._resampled(check_count("reps", reps, 2), rng, n_jobs, progress)
+        )
+
+    @property
+    def failed_replicates(self) -> int:
+        """How many bootstrap replicates could not be fitted."""
+        return 0 if self._replicates is None else int((~self._replicates.succeeded).sum())
+
+    def remove_data(self) -> None:
+        """Remove every patient-level value, in place.
+
+        The tables keep working, overall and by each category that interacts with the arm or
+        was asked for before. Other results of the same model keep their data.
+        """
+        if self.model._sample.patients is not None:
+            for by in self._groupings():
+                self._fullest_means(by)
+            self.model = self.model._without_data()
+            self.__dict__.pop("_estimator", None)
+
+    @strict_keywords
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the results in a form that every later release opens.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool, default False
+            Leave patient-level values out of the file. These results keep theirs.
+        """
+        saved = self
+        if remove_data:
+            saved = copy.copy(self)
+            saved.remove_data()
+        saving.write(CEResultsWrapper(saved), fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open saved results. The file is a pickle, so open only files that you trust.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+
+        Returns
+        -------
+        results
+        """
+        return saving.read(fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        known = tuple(self._known.values())
+        return restore, (saving.pack(self.model, self._fit, self._replicates, known),)
+
+    def __copy__(self) -> Self:
+        return type(self)(self.model, self._fit, self._replicates, tuple(self._known.values()))
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        return self.model._estimator(self._fit)
+
+    @property
+    def _methods(self) -> tuple[str, ...]:
+        return (*ANALYTIC_METHODS, *BOOTSTRAP_METHODS)
+
+    def _subgroups(self, by: tuple[Hashable, ...]) -> Subgroups:
+        return find_subgroups(self.model._layout, self.model._patients, by)
+
+    def _bootstrap(self, seed: int, n_jobs: int | None, progress: bool | None) -> Bootstrap:
+        patients = self.model._patients
+        return Bootstrap(self._estimator, patients, len(self.params), seed, n_jobs, progress)
+
+    def _resampled(
+        self, reps: int | None, rng: Seed, n_jobs: int | None, progress: bool | None
+    ) -> Self:
+        if self._replicates is not None and reps is None and rng is None:
+            return self
+        reps = check_count("reps", DEFAULT_REPS if reps is None else reps, 2)
+        if reps > MOST_REPS:
+            raise CEAError(f"reps={reps:,} is past the limit of {MOST_REPS:,}; 10,000 is ample.")
+        everybody = self._subgroups(())
+        replicates, draws = self._bootstrap(check_seed(rng), n_jobs, progress).refit(
+            reps, everybody
+        )
+        results = type(self)(self.model, self._fit, replicates)
+        results._workers = (n_jobs, progress)
+        results._known[()] = results._standardised(everybody, draws, None)
+        return results
+
+    def _standardised(
+        self, groups: Subgroups, draws: Array | None, covariances: Array | None
+    ) -> ArmMeans:
+        layout, patients = self.model._layout, self.model._patients
+        means = Standardisation(self._estimator, groups, self.params[None], None)
+        return ArmMeans(
+            layout.arms,
+            groups.by,
+            groups.labels,
+            count_patients(layout, patients, groups),
+            means.values[0],
+            means.covariance()[0],
+            draws=None if draws is None else Draws(draws, covariances, *means.influence_moments()),
+        )
+
+    def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
+        known = self._known.get(by)
+        if known and not (studentised and known.draws and known.draws.covariances is None):
+            return known
+        groups = self._subgroups(by)
+        draws = covariances = None
+        if self._replicates is not None:
+            bootstrap = self._bootstrap(self._replicates.seed, *self._workers)
+            draws, covariances = bootstrap.means(self._replicates, groups, studentised)
+        self._known[by] = self._standardised(groups, draws, covariances)
+        return self._known[by]
+
+    def _fullest_means(self, by: tuple[Hashable, ...]) -> ArmMeans:
+        return self._arm_means(by, studentised=self.model._sample.patients is not None)
+
+    def _groupings(self) -> list[tuple[Hashable, ...]]:
+        if self.model._sample.patients is None:
+            return sorted(self._known, key=len)
+        groupings: list[tuple[Hashable, ...]] = [()]
+        for name in self.model._layout.modifiers:
+            with contextlib.suppress(DataError):  # a continuous modifier has no subgroups
+                groupings.append(self._subgroups((name,)).by)
+        return groupings
+
+    def _parameters(self, method: str) -> dict[str, Scalar]:
+        items = [Scalar(*pair) for pair in zip(self.params, self.bse, strict=True)]
+        if self._replicates is not None and method in BOOTSTRAP_METHODS:
+            draws, errors = self._replicates.params[self._replicates.succeeded], None
+            acceleration = np.zeros(len(items))
+            if method == "bootstrap-t":
+                bootstrap = self._bootstrap(self._replicates.seed, *self._workers)
+                draws, errors = bootstrap.parameter_errors(self._replicates)
+            elif method == "bca":
+                fit = self._estimator.linearise(self.params[None], None)
+                acceleration = skewness_constant(*fit.influence_moments())
+            items = [
+                replace(
+                    item,
+                    draws=draws[:, i],
+                    draw_se=None if errors is None else errors[:, i],
+                    acceleration=float(acceleration[i]),
+                )
+                for i, item in enumerate(items)
+            ]
+        return dict(zip(self.model.exog_names, items, strict=True))
+
+    def _facts(self) -> dict[str, str]:
+        """The family's own lines at the top of a summary."""
+        raise NotImplementedError
+
+    def _blocks(self) -> dict[str, dict[str, int]]:
+        """The titled tables in which the parameters are shown."""
+        layout = self.model._layout
+        return {
+            f"{key.capitalize()} equation: {equation.formula or equation.outcome}": {
+                term: layout.spans[key].start + i for i, term in enumerate(equation.terms)
+            }
+            for key, equation in layout.equations.items()
+        }
+
+    @cached_property
+    def _description(self) -> Description:
+        layout, fit = self.model._layout, self._fit
+        facts, notes = self._facts(), [*layout.notes, *fit.notes]
+        if (replicates := self._replicates) is not None:
+            facts["Bootstrap"] = (
+                f"{len(replicates.params):,} replicates within arms "
+                f"({self.failed_replicates:,} failed), seed {replicates.seed}"
+            )
+            notes += filter(None, [failure_note(replicates.succeeded, REFIT_FAILURE)])
+        return Description(
+            model=self._title,
+            facts=facts,
+            treatment=None if layout.treatment is None else str(layout.treatment),
+            formulas={k: text for k in OUTCOMES if (text := layout.equations[k].formula)},
+            covariates=layout.covariates,
+            modifiers=layout.modifiers,
+            dropped=layout.dropped,
+            unassigned=layout.unassigned,
+            coefficients=Coefficients(
+                tuple(self.model.exog_names), fit.params, fit.covariance, self._blocks()
+            ),
+            unadjusted=fit.unadjusted,
+            notes=tuple(notes),
+        )
+
+
+class CEResultsWrapper(LikelihoodResultsWrapper):
+    """Labels parameters with pandas, as statsmodels' wrappers do."""
+
+    _wrap_attrs: ClassVar = {
+        **dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns"),
+        "normalized_cov_params": "cov",
+    }
+    _wrap_methods: ClassVar[dict[str, str]] = {}
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """The covariance of the parameters, or of combinations of them, as in statsmodels."""
+        covariance = self._results.cov_params(*args, **kwargs)
+        whole = covariance is self._results.cov_params_default
+        return self.model.data.wrap_output(covariance.copy(), "cov") if whole else covariance
+
+    def conf_int(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        return self._results.conf_int(*args, **kwargs)
+
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        self._results.save(*args, **kwargs)
+
+    conf_int.__doc__, save.__doc__ = CEResults.conf_int.__doc__, CEResults.save.__doc__
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CEResultsWrapper, (self._results,)
+
+
+def restore(state: dict[str, Any]) -> CEResults:
+    """Rebuild saved results. Files name this function and the wrapper, so neither may move."""
+    model, *parts = saving.unpack(state)
+    return model._results_class(model, *parts)

@@ -1,0 +1,174 @@
+"""OLS, two-step and iterated GLS for a batch of case weights."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cearegress._arrays import Array, transposed
+from cearegress.inference.sandwich import EXACTLY_FITTED, Linearisation, leverage_inflation
+from cearegress.models.base.estimator import Predictor
+from cearegress.models.sur.moments import Moments
+
+# In the orthonormal coordinates the full sample's eigenvalues are all 1.
+_LOST_RANK = 1e-9
+# In those coordinates a step of 1 is about one standard error.
+_CONVERGED = 1e-9
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A batch of fits in the coordinates of `Moments`.
+
+    ``sigma`` is the error covariance that the last step used, and ``precision`` the weights
+    that it gave the two equations.
+    """
+
+    cross: Array
+    step: Array
+    sigma: Array
+    precision: Array
+    succeeded: Array
+    iterations: int
+
+
+class SUREstimator:
+    """Fits both equations from their cross-products, never forming a Kronecker product."""
+
+    def __init__(
+        self, moments: Moments, predictor: Predictor, method: str, cov_type: str, maxiter: int
+    ) -> None:
+        self.moments, self.predictor = moments, predictor
+        self._method, self._cov_type, self._maxiter = method, cov_type, maxiter
+
+    @cached_property
+    def full_sample(self) -> Solution:
+        """The fit without weights."""
+        return self._solve(self.moments.full[None].copy())
+
+    def params(self, solution: Solution) -> Array:
+        """The parameters on the user's scale, NaN where the fit failed."""
+        params = self.moments.origin + solution.step @ self.moments.transform.T
+        params[~solution.succeeded] = np.nan
+        return params
+
+    def refit(self, weights: Array) -> Array:
+        return self.params(self._solve(self.moments.cross_products(weights)))
+
+    def _solve(self, cross: Array) -> Solution:
+        moments = self.moments
+        cost, effect = moments.spans
+        succeeded = _full_rank(cross[:, cost, cost])
+        if not moments.shared:
+            succeeded &= _full_rank(cross[:, effect, effect])
+        # A harmless stand-in lets the rest of the batch be solved in one call.
+        cross[~succeeded] = moments.full
+        if moments.shared:
+            both = np.linalg.solve(cross[:, cost, cost], cross[:, cost, -2:])
+            step = transposed(both).reshape(len(cross), -1)
+        else:
+            parts = [
+                np.linalg.solve(cross[:, span, span], cross[:, span, outcome, None])[..., 0]
+                for span, outcome in ((cost, -2), (effect, -1))
+            ]
+            step = np.concatenate(parts, axis=1)
+        sigma = self.residual_covariance(cross, step)
+        precision = np.broadcast_to(np.eye(2), sigma.shape)
+        # With the same regressors in both equations, GLS is OLS.
+        if self._method == "ols" or moments.shared:
+            return Solution(cross, step, sigma, precision, succeeded, 0)
+        iterations = 0
+        while True:
+            iterations += 1
+            succeeded &= np.linalg.det(sigma) > 1e-13
+            sigma[~succeeded] = np.eye(2)
+            precision = np.linalg.inv(sigma)
+            right = (cross[:, moments.column, -2:] * precision[:, moments.equation]).sum(axis=-1)
+            previous = step
+            step = np.linalg.solve(self._blocks(cross, precision), right[..., None])[..., 0]
+            if self._method == "fgls":
+                break
+            settled = np.abs(step - previous).max(axis=1) < _CONVERGED
+            if settled[succeeded].all() or iterations == self._maxiter:
+                succeeded &= settled
+                break
+            sigma = self.residual_covariance(cross, step)
+        return Solution(cross, step, sigma, precision, succeeded, iterations)
+
+    def _blocks(self, cross: Array, weight: Array) -> Array:
+        """The design cross-products, with block (i, j) multiplied by ``weight[i, j]``."""
+        spans = self.moments.spans
+        cut = spans[0].stop
+        places = (slice(0, cut), slice(cut, None))
+        blocks = np.empty((len(cross), *[len(self.moments.column)] * 2))
+        for i, j in np.ndindex(2, 2):
+            part = cross[:, spans[i], spans[j]]
+            np.multiply(part, weight[:, i, j, None, None], out=blocks[:, places[i], places[j]])
+        return blocks
+
+    def residual_maker(self, step: Array) -> Array:
+        """The matrices that turn rows z into residuals, shaped (batch, width, 2)."""
+        maker = np.zeros((len(step), self.moments.width, 2))
+        maker[:, self.moments.column, self.moments.equation] = -step
+        maker[:, -2:] = np.eye(2)
+        return maker
+
+    def residual_covariance(self, cross: Array, step: Array) -> Array:
+        """The covariance of the scaled residuals, with divisor N."""
+        maker = self.residual_maker(step)
+        return transposed(maker) @ cross @ maker / self.moments.patients
+
+    def _leverage(self, solution: Solution) -> "_Leverage":
+        spans = self.moments.spans[: 1 if self.moments.shared else 2]
+        return _Leverage([(span, np.linalg.inv(solution.cross[:, span, span])) for span in spans])
+
+    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
+        moments = self.moments
+        solution = (
+            self.full_sample if weights is None else self._solve(moments.cross_products(weights))
+        )
+        precision = solution.precision
+        bread = moments.transform @ np.linalg.inv(self._blocks(solution.cross, precision))
+        maker = self.residual_maker(solution.step) @ precision
+        leverage = self._leverage(solution)
+        terms = np.bincount(moments.equation)
+
+        def scores(rows: slice) -> Array:
+            z = moments.rows(rows).T
+            weighted = transposed(maker) @ z
+            if self._cov_type == "HC1":
+                weighted *= np.sqrt(moments.patients / (moments.patients - terms))[:, None]
+            elif self._cov_type in ("HC2", "HC3"):
+                weighted *= leverage_inflation(self._cov_type, leverage(z))
+            parts = [z[span] * weighted[:, i, None] for i, span in enumerate(moments.spans)]
+            return transposed(np.concatenate(parts, axis=1))
+
+        covariance = None
+        if self._cov_type == "nonrobust":
+            meat = self._blocks(solution.cross, precision @ solution.sigma @ precision)
+            covariance = bread @ meat @ transposed(bread)
+        return Linearisation(bread, scores, moments.patients, covariance)
+
+    def exactly_fitted(self, rows: slice) -> int:
+        """How many of these patients have a coefficient to themselves in the full sample."""
+        leverage = self._leverage(self.full_sample)(self.moments.rows(rows).T)
+        return int((leverage[0] >= 1 - EXACTLY_FITTED).any(axis=0).sum())
+
+
+@dataclass(frozen=True)
+class _Leverage:
+    """Each design's OLS leverages for columns of z, shaped (batch, designs, rows)."""
+
+    inverses: list[tuple[slice, Array]]
+
+    def __call__(self, z: Array) -> Array:
+        parts = [np.einsum("bkn,kn->bn", inverse @ z[s], z[s]) for s, inverse in self.inverses]
+        return np.stack(parts, axis=1)
+
+
+def _full_rank(grams: Array) -> Array:
+    try:
+        np.linalg.cholesky(grams - _LOST_RANK * np.eye(grams.shape[-1]))
+    except np.linalg.LinAlgError:
+        return np.linalg.eigvalsh(grams)[:, 0] > _LOST_RANK
+    return np.ones(len(grams), dtype=bool)

@@ -1,0 +1,245 @@
+"""The simultaneous model of cost and effect."""
+
+import math
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+
+from cearegress._arguments import check_choice, check_count, strict_keywords
+from cearegress._arrays import Array, row_chunks
+from cearegress.data.formula import OUTCOMES, Formula
+from cearegress.data.from_arrays import sample_from_arrays
+from cearegress.data.from_formula import sample_from_formula
+from cearegress.data.sample import Sample
+from cearegress.exceptions import ConvergenceError, DesignWarning, warn
+from cearegress.inference.sandwich import HC_TYPES, symmetric
+from cearegress.models.base.estimator import Fit, LinearPredictor
+from cearegress.models.base.model import CEModel
+from cearegress.models.base.results import CEResultsWrapper
+from cearegress.models.base.standardisation import unadjusted_means
+from cearegress.models.sur.estimator import SUREstimator
+from cearegress.models.sur.moments import Moments
+from cearegress.models.sur.results import METHOD_NAMES, SURRatioResults
+
+
+class SURRatioModel(CEModel):
+    """Linear regressions of cost and effect with correlated errors.
+
+    Most analyses start from `from_formula`; this constructor takes arrays.
+
+    Parameters
+    ----------
+    endog : array_like of shape (patients, 2)
+        Cost, then effect.
+    exog : array_like or dict, optional
+        The design of both equations, or a dict of two with the keys "cost" and "effect". As in
+        statsmodels, no constant is added; the default is a constant alone.
+    treatment : array_like, str or int, optional
+        Each patient's arm, or the name or position of the arm's column in ``exog``. Indicators
+        of the arms enter both equations. Interactions with the arm need `from_formula`.
+    control : label, optional
+        The comparator. It may be left out for 0/1 or Boolean arms.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows. Dropping warns.
+
+    References
+    ----------
+    Liu G, Zhao Z. Stochastic cost-effectiveness analysis: a simultaneous marginal-effect
+    approach.
+    """
+
+    _results_class = SURRatioResults
+
+    @strict_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        treatment: Any = None,
+        control: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._attach(
+            sample_from_arrays(endog, exog, treatment=treatment, control=control, missing=missing),
+            {},
+        )
+
+    @classmethod
+    @strict_keywords
+    def from_formula(
+        cls,
+        formula: Formula,
+        data: Any,
+        *,
+        treatment: Hashable | None = None,
+        control: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> Self:
+        """Build the model from formulas and a DataFrame.
+
+        Parameters
+        ----------
+        formula : str or dict
+            ``"cost + qaly ~ arm + age"``, cost first, or a dict with one formula under each of
+            the keys "cost" and "effect". A formula is code: never take one from a stranger.
+        data : DataFrame
+            One row per patient. It is not changed.
+        treatment : str, optional
+            The arm column, always taken as categorical. Without it there is one group.
+        control : label, optional
+            The comparator. It may be left out for 0/1 or Boolean arms.
+        subset : array_like, optional
+            A Boolean mask, or the index labels, of the rows to use.
+        missing : {"drop", "raise"}
+            What to do with rows that lack a value in any column used. Dropping warns.
+
+        Returns
+        -------
+        SURRatioModel
+
+        Examples
+        --------
+        >>> from cearegress.datasets import simulate_trial
+        >>> model = SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + age", simulate_trial(rng=1),
+        ...     treatment="arm", control="usual care",
+        ... )
+        >>> model.fit().increments().index.tolist()
+        ['new therapy']
+        """
+        sample = sample_from_formula(
+            formula, data, treatment=treatment, control=control, subset=subset, missing=missing
+        )
+        return cls._build(sample, {})
+
+    def _attach(self, sample: Sample, options: dict[str, Any]) -> None:
+        super()._attach(sample, options)
+        self._moments = None if sample.patients is None else Moments(sample.layout, sample.patients)
+
+    def _configured(self, method: str, cov_type: str, maxiter: int) -> SUREstimator:
+        predictor = LinearPredictor(self._layout, self._patients)
+        assert self._moments is not None
+        return SUREstimator(self._moments, predictor, method, cov_type, maxiter)
+
+    def _estimator(self, fit: Fit) -> SUREstimator:
+        return self._configured(**fit.settings)
+
+    @strict_keywords
+    def fit(
+        self, method: str = "fgls", *, cov_type: str = "HC2", maxiter: int = 500
+    ) -> CEResultsWrapper:
+        """Estimate both equations.
+
+        Parameters
+        ----------
+        method : {"fgls", "mle", "ols"}
+            Two-step generalised least squares; the same iterated to the Gaussian maximum; or
+            each equation alone, keeping their covariance. With the same regressors in both
+            equations, all three agree.
+        cov_type : {"HC2", "HC0", "HC1", "HC3", "nonrobust"}
+            "nonrobust" assumes that all patients share one error covariance.
+        maxiter : int, default 500
+            The most iterations for "mle".
+
+        Returns
+        -------
+        SURRatioResults
+
+        Raises
+        ------
+        ConvergenceError
+            If "mle" does not converge.
+        """
+        settings: dict[str, Any] = {
+            "method": check_choice("method", method, METHOD_NAMES),
+            "cov_type": check_choice("cov_type", cov_type, (*HC_TYPES, "nonrobust")),
+            "maxiter": check_count("maxiter", maxiter, 1),
+        }
+        estimator = self._configured(**settings)
+        solution, moments = estimator.full_sample, estimator.moments
+        if not solution.succeeded[0]:
+            raise ConvergenceError(
+                f"Maximum likelihood did not converge in {solution.iterations} iterations. "
+                "Raise maxiter, or use method='fgls'."
+            )
+        params = estimator.params(solution)
+        covariance = estimator.linearise(params, None).parameter_covariance(None)
+        sigma = estimator.residual_covariance(solution.cross, solution.step)[0]
+        sigma *= np.outer(moments.scale, moments.scale)
+        fit = Fit(
+            params[0],
+            symmetric(covariance[0]),
+            self._concentrated(sigma),
+            settings,
+            {"sigma": sigma, "iterations": solution.iterations},
+            unadjusted_means(self._layout, self._patients),
+            () if cov_type == "nonrobust" else self._leverage_notes(estimator),
+        )
+        return CEResultsWrapper(SURRatioResults(self, fit))
+
+    def _leverage_notes(self, estimator: SUREstimator) -> tuple[str, ...]:
+        chunks = row_chunks(self.nobs, estimator.moments.width)
+        if not (alone := sum(map(estimator.exactly_fitted, chunks))):
+            return ()
+        message = (
+            f"{alone:,} of the patients have a coefficient to themselves, such as a category of "
+            "one. Their variance cannot be estimated, so robust standard errors that rest on them "
+            "are too small. Merge rare categories."
+        )
+        return (warn(message, DesignWarning),)
+
+    def _predict(self, params: Array, design: Array, arm: Array | None) -> Array:
+        spans = [self._layout.spans[key] for key in OUTCOMES]
+        return np.column_stack([design[:, span] @ params[span] for span in spans])
+
+    def _concentrated(self, sigma: Array) -> float:
+        return -self.nobs * (math.log(2 * math.pi) + 1 + np.linalg.slogdet(sigma)[1] / 2)
+
+    def _residuals(self, params: Any) -> tuple[Array, Array, Array]:
+        """Residuals, their covariance, and the equation of each parameter."""
+        patients = self._patients
+        residuals = patients.outcomes - self._predict(
+            self._checked_params(params), patients.exog, None
+        )
+        equation = (np.arange(len(params)) >= self._layout.spans["effect"].start).astype(int)
+        return residuals, residuals.T @ residuals / self.nobs, equation
+
+    def loglike(self, params: Any) -> float:
+        """The Gaussian log-likelihood, maximised over the error covariance.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients of both equations.
+
+        Returns
+        -------
+        float
+        """
+        return self._concentrated(self._residuals(params)[1])
+
+    def score_obs(self, params: Any) -> Array:
+        """Each patient's contribution to `score`, shaped (patients, parameters)."""
+        residuals, sigma, equation = self._residuals(params)
+        return self.exog * (residuals @ np.linalg.inv(sigma))[:, equation]
+
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`."""
+        return self.score_obs(params).sum(axis=0)
+
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of `loglike`."""
+        residuals, sigma, equation = self._residuals(params)
+        precision = np.linalg.inv(sigma)
+        products = self.exog.T @ residuals
+        weighted = products @ precision
+        within = self.exog.T @ self.exog - weighted @ products.T / self.nobs
+        crossed = weighted[:, equation]
+        return crossed * crossed.T / self.nobs - within * precision[np.ix_(equation, equation)]
+
+    def information(self, params: Any) -> Array:
+        """The observed information, which is minus `hessian`."""
+        return -self.hessian(params)

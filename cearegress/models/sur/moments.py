@@ -1,0 +1,97 @@
+"""Both equations in well-conditioned coordinates, and their weighted cross-products."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from cearegress._arrays import Array, row_chunks
+from cearegress.data.checks import check_full_rank
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.sample import Layout, Patients
+from cearegress.exceptions import DataError
+from cearegress.inference.sandwich import outer_sum
+
+_MOST_STORED_PRODUCTS = 2**23
+
+
+class Moments:
+    """Rows z = (orthonormal cost design, orthonormal effect design, scaled OLS residuals).
+
+    In these coordinates the normal equations lose no accuracy to units or collinearity.
+    Parameters are ``origin + transform @ step``, for steps in the new coordinates. A design that
+    both equations share appears in z once.
+    """
+
+    def __init__(self, layout: Layout, patients: Patients) -> None:
+        self.patients = len(patients)
+        self._outcomes = patients.outcomes
+        designs = [patients.exog[:, layout.spans[key]] for key in OUTCOMES]
+        self.shared = np.array_equal(designs[0], designs[1])
+        self._designs = designs[:1] if self.shared else designs
+        self._whiteners = [
+            linalg.lapack.dtrtri(check_full_rank(key, design, layout.equations[key].terms))[0]
+            for key, design in zip(OUTCOMES, self._designs, strict=False)
+        ]
+        first, second = (design.shape[1] for design in designs)
+        start = 0 if self.shared else first
+        self.spans = (slice(0, first), slice(start, start + second))
+        self.width = start + second + 2
+        self.column = np.r_[self.spans]
+        self.equation = np.repeat([0, 1], [first, second])
+
+        self._projection, self.scale = np.zeros((self.width - 2, 2)), np.ones(2)
+        for _ in range(2):  # the second pass removes the rounding left by the first
+            raw = self.cross_products(None)[0]
+            self._projection[self.column, self.equation] += raw[self.column, self.equation - 2]
+        self.scale = np.sqrt(np.diag(raw)[-2:] / self.patients)
+        self._check_residual_variation(layout, raw[-2:, -2:])
+        self.full = raw / np.outer(*[np.r_[np.ones(self.width - 2), self.scale]] * 2)
+        self.full[self.column, self.equation - 2] = self.full[self.equation - 2, self.column] = 0.0
+        whitener = linalg.block_diag(self._whiteners[0], self._whiteners[-1])
+        self.origin = whitener @ self._projection[self.column, self.equation]
+        self.transform = whitener * self.scale[self.equation]
+
+    def _check_residual_variation(self, layout: Layout, squares: Array) -> None:
+        sizes = np.sqrt(np.einsum("ij,ij->j", self._outcomes, self._outcomes) / self.patients)
+        names = [layout.equations[key].outcome for key in OUTCOMES]
+        for name, scale, size in zip(names, self.scale, sizes, strict=True):
+            if scale <= 1e-11 * size:
+                raise DataError(
+                    f"The outcome {name!r} is constant, or its formula predicts it exactly, so "
+                    "its variance cannot be estimated. Check the column; for a difference that "
+                    "is known for certain, use from_summary with a standard error of 0."
+                )
+        if squares[0, 1] ** 2 >= (1 - 1e-12) * squares[0, 0] * squares[1, 1]:
+            raise DataError(
+                f"The residuals of {names[0]!r} and {names[1]!r} are perfectly correlated. "
+                "Check that one is not a multiple of the other, and that there are enough patients."
+            )
+
+    def rows(self, rows: slice) -> Array:
+        """The rows z, shaped (rows, width)."""
+        z = np.empty((self.width, rows.stop - rows.start))
+        for design, whitener, span in zip(self._designs, self._whiteners, self.spans, strict=False):
+            np.matmul(whitener.T, design[rows].T, out=z[span])
+        z[-2:] = (self._outcomes[rows].T - self._projection.T @ z[:-2]) / self.scale[:, None]
+        return z.T
+
+    @cached_property
+    def _products(self) -> tuple[Array, Array]:
+        """Each row's distinct products, and where each entry of z'z is among them."""
+        z = self.rows(slice(0, self.patients))
+        upper = np.triu_indices(self.width)
+        position = np.empty((self.width, self.width), dtype=np.intp)
+        position[upper] = position.T[upper] = np.arange(len(upper[0]))
+        return z[:, upper[0]] * z[:, upper[1]], position
+
+    def cross_products(self, weights: Array | None) -> Array:
+        """z' W z for each row of weights, shaped (batch, width, width)."""
+        if weights is not None and self.patients * self.width**2 <= 2 * _MOST_STORED_PRODUCTS:
+            products, position = self._products
+            return np.take(weights @ products, position, axis=1)
+        batch = 1 if weights is None else len(weights)
+        total = np.zeros((batch, self.width, self.width))
+        for rows in row_chunks(self.patients, batch * self.width):
+            total += outer_sum(self.rows(rows), weights, rows)
+        return total

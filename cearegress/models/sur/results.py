@@ -1,0 +1,67 @@
+"""The results of the simultaneous model."""
+
+import math
+
+import pandas as pd
+
+from cearegress._arguments import check_alpha, check_choice, strict_keywords
+from cearegress.data.formula import OUTCOMES
+from cearegress.decision import tables
+from cearegress.models.base.results import CEResults
+from cearegress.models.base.source import ANALYTIC_METHODS
+
+METHOD_NAMES = {
+    "fgls": "two-step generalised least squares",
+    "mle": "Gaussian maximum likelihood",
+    "ols": "ordinary least squares",
+}
+
+
+class SURRatioResults(CEResults):
+    """The results of `SURRatioModel.fit`, with every table of `CEResults`."""
+
+    _title = "Seemingly unrelated regressions (SURRatioModel)"
+
+    @property
+    def sigma(self) -> pd.DataFrame:
+        """The covariance of the cost and effect residuals, with divisor N."""
+        names = list(OUTCOMES)
+        return pd.DataFrame(self._fit.details["sigma"], index=names, columns=names, copy=True)
+
+    @property
+    def _free_parameters(self) -> int:
+        return len(self.params) + 3
+
+    @strict_keywords
+    def average_effect(self, method: str = "fieller", *, alpha: float = 0.05) -> pd.DataFrame:
+        """The unadjusted ICER, from the arms' plain averages, beside the adjusted one.
+
+        Parameters
+        ----------
+        method : {"fieller", "delta", "wald", "exact"}
+            How the confidence set is found, from the two-sample covariance.
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The unadjusted increments ``cost`` and ``effect``, the columns of `icer` for their
+            ratio, and the model's ICER as ``adjusted``.
+        """
+        check_choice("method", method, ANALYTIC_METHODS)
+        raw, alpha = self._fit.unadjusted, check_alpha(alpha)
+        assert raw is not None
+        increments = tables.increments_table(raw, "wald", alpha)[["cost", "effect"]]
+        table = pd.concat([increments, tables.icer_table(raw, method, alpha)], axis=1)
+        return table.assign(adjusted=self.icer()["estimate"])
+
+    def _facts(self) -> dict[str, str]:
+        sigma = self._fit.details["sigma"]
+        robust = self.cov_type != "nonrobust"
+        return {
+            "Estimator": METHOD_NAMES[self.method],
+            "Standard errors": f"robust ({self.cov_type})" if robust else "nonrobust",
+            "Residual correlation": f"{sigma[0, 1] / math.sqrt(sigma[0, 0] * sigma[1, 1]):z.3f}",
+            "Log-likelihood": f"{self.llf:,.2f} (AIC {self.aic:,.2f}, BIC {self.bic:,.2f})",
+        }

@@ -1,0 +1,1 @@
+"""Summaries and records of results. Numbers are formatted here and nowhere else."""

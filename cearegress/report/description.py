@@ -1,0 +1,39 @@
+"""What a fit tells a reader about itself, beyond its arm means."""
+
+from dataclasses import dataclass, field
+
+from cearegress._arrays import Array
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.report.table import Table
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The parameters, and the titled blocks of (term, position) in which to show them."""
+
+    names: tuple[str, ...]
+    values: Array
+    covariance: Array
+    blocks: dict[str, dict[str, int]]
+
+
+@dataclass(frozen=True)
+class Description:
+    """Everything that a summary shows, apart from the arm means. It holds no patient's values.
+
+    ``modifiers`` are the columns with which the treatment effect may vary, and ``covariates``
+    all the columns adjusted for. ``unadjusted`` holds the plain averages, where they are valid.
+    """
+
+    model: str
+    facts: dict[str, str] = field(default_factory=dict)
+    treatment: str | None = None
+    formulas: dict[str, str] = field(default_factory=dict)
+    covariates: tuple[str, ...] = ()
+    modifiers: tuple[str, ...] = ()
+    dropped: tuple[int, ...] = ()
+    unassigned: int = 0
+    coefficients: Coefficients | None = None
+    unadjusted: ArmMeans | None = None
+    tables: tuple[Table, ...] = ()
+    notes: tuple[str, ...] = ()

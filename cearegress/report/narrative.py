@@ -1,0 +1,118 @@
+"""Assemble a summary: its tables, and notes in plain words."""
+
+import pandas as pd
+
+from cearegress._arrays import Array
+from cearegress.decision import tables
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.inference.confidence_set import WHOLE_LINE
+from cearegress.report import numbers, sections
+from cearegress.report.description import Description
+from cearegress.report.summary import CESummary
+
+_SMALL_ARM = 30
+
+_QUADRANT_NOTES = {
+    "dominant": "It is dominant, so its ICER, which is not positive, is not shown.",
+    "dominated": "It is dominated, so its ICER, which is not positive, is not shown.",
+    "south-west": (
+        "In this south-west quadrant the ICER is the saving per unit of effect given up, "
+        "so a higher ratio is better."
+    ),
+}
+
+
+def summarise(
+    description: Description,
+    means: ArmMeans,
+    wtp: Array | None,
+    *,
+    linear_method: str,
+    ratio_method: str,
+    alpha: float,
+) -> CESummary:
+    """The summary of one analysis."""
+    parts = [sections.overview(description)]
+    notes = []
+    if means.counts is not None:
+        parts.append(sections.patients(description, means))
+    if description.coefficients is not None:
+        parts += sections.equations(description.coefficients, means.df, alpha)
+    parts += description.tables
+    if means.counts is not None:
+        parts.append(sections.arm_means(description, means, alpha))
+    if len(means.arms) == 1:
+        parts.append(sections.ratio_of_means(means, ratio_method, alpha))
+    else:
+        icers = tables.icer_table(means, ratio_method, alpha)
+        parts.append(sections.increments(means, linear_method, alpha))
+        parts.append(sections.icers(description, means, icers, ratio_method, alpha))
+        notes += _comparison_notes(means, icers, alpha)
+        if wtp is not None:
+            parts.append(sections.net_benefit(means, wtp, linear_method, alpha))
+        if len(means.arms) > 2:
+            parts.append(sections.all_arms(means, wtp))
+        notes.append(_net_benefit_note(means, wtp))
+    return CESummary(parts, [*notes, *_method_notes(description, means), *description.notes])
+
+
+def _comparison_notes(means: ArmMeans, icers: pd.DataFrame, alpha: float) -> list[str]:
+    notes, unclear = [], []
+    tests = tables.no_effect_table(means)["pvalue"].to_numpy()
+    for position, arm in enumerate(means.arms[1:]):
+        pair = means.increment(position + 1, 0)
+        cost, effect = pair.scalar(1, 0), pair.scalar(0, 1)
+        money, health = (numbers.to_precision_of([x.se])(abs(x.value)) for x in (cost, effect))
+        sentences = [
+            f"Compared with {means.arms[0]}, {arm} costs {money} "
+            f"{'less' if cost.value < 0 else 'more'} per patient and "
+            f"{'loses' if effect.value < 0 else 'gains'} {health} units of effect."
+        ]
+        row = icers.iloc[position]
+        sentences.append(_QUADRANT_NOTES.get(row["quadrant"], ""))
+        if row["confidence_set"] == WHOLE_LINE:
+            sentences.append("The data rule out no value of the ICER.")
+        elif not row["confidence_set"].is_bounded:
+            sentences.append("The ICER's confidence set is unbounded; it is not an interval.")
+        notes.append(" ".join(filter(None, sentences)))
+        if tests[position] >= alpha:
+            unclear.append(f"{arm} (p = {tests[position]:.3f})")
+    if unclear:
+        notes.append(
+            f"The test of no difference in effect does not reject for {', '.join(unclear)}, so "
+            "the ICER is unstable and a finite interval for it can mislead. Cost minimisation "
+            "would compare the costs alone, but this does not show that the effects are equal. "
+            "Net benefit stays valid."
+        )
+    return notes
+
+
+def _net_benefit_note(means: ArmMeans, wtp: Array | None) -> str:
+    if wtp is None:
+        return "Pass wtp=, the willingness to pay, for net benefit and its probability."
+    source = "the normal approximation" if means.draws is None else "the bootstrap replicates"
+    return (
+        "INB is the willingness to pay (WTP) times the extra effect, less the extra cost. P(CE), "
+        f"the probability cost-effective, is that of a positive INB, from {source}."
+    )
+
+
+def _method_notes(description: Description, means: ArmMeans) -> list[str]:
+    notes = []
+    if description.covariates:
+        note = (
+            f"Means are adjusted for {', '.join(description.covariates)}: predicted for every "
+            "patient under each arm, then averaged."
+        )
+        if description.unadjusted is not None and len(means.arms) > 1:
+            note += (
+                " The unadjusted (average-effect) ratio, with Fieller's set, uses the raw means, "
+                "and so mixes the treatment's effect with differences between the arms' patients."
+            )
+        notes.append(note)
+    if means.counts is not None and means.counts.min() < _SMALL_ARM:
+        notes.append(
+            f"The smallest arm has {means.counts.min()} patients. With so few, and skewed costs, "
+            "intervals can be too short."
+        )
+    return notes

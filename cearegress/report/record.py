@@ -1,0 +1,136 @@
+"""The versioned JSON record of a fit's estimates."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from cearegress._arrays import Array
+from cearegress._version import __version__
+from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.exceptions import CEAError
+from cearegress.report.description import Coefficients, Description
+from cearegress.report.table import Table
+
+FORMAT = "cearegress.estimates"
+VERSION = 1
+
+
+def write_record(description: Description, groupings: Sequence[ArmMeans]) -> str:
+    """Strict JSON for a description and the arm means under each grouping."""
+    coefficients, unadjusted = description.coefficients, description.unadjusted
+    record = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "written_by": __version__,
+        "model": description.model,
+        "facts": description.facts,
+        "treatment": description.treatment,
+        "formulas": description.formulas,
+        "covariates": description.covariates,
+        "modifiers": description.modifiers,
+        "dropped": description.dropped,
+        "unassigned": description.unassigned,
+        "notes": description.notes,
+        "coefficients": None if coefficients is None else asdict(coefficients),
+        "tables": [asdict(table) for table in description.tables],
+        "unadjusted": None if unadjusted is None else _write_means(unadjusted),
+        "means": [_write_means(means) for means in groupings],
+    }
+    return json.dumps(record, allow_nan=False, default=lambda array: array.tolist())
+
+
+def _label(label: Any) -> Any:
+    return label if isinstance(label, str | int | float) else str(label)
+
+
+def _write_means(means: ArmMeans) -> dict[str, Any]:
+    return {
+        "arms": [_label(arm) for arm in means.arms],
+        "by": [_label(name) for name in means.by],
+        "groups": [[_label(level) for level in group] for group in means.groups],
+        "counts": means.counts,
+        "values": means.values,
+        "covariance": means.covariance,
+        "df": None if math.isinf(means.df) else means.df,
+        "draws": None if means.draws is None else asdict(means.draws),
+    }
+
+
+def read_record(text: str | bytes) -> tuple[Description, list[ArmMeans]]:
+    """The inverse of `write_record`."""
+    try:
+        record = json.loads(text)
+    except (TypeError, ValueError) as error:
+        raise CEAError(
+            f"This is not JSON ({error}). Pass the text from to_json(), not a file name."
+        ) from None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise CEAError("This JSON was not written by to_json().")
+    if record.get("format_version") not in range(1, VERSION + 1):
+        raise CEAError(
+            f"The record has format version {record.get('format_version')!r}, but this release "
+            f"reads versions up to {VERSION}. Upgrade cearegress."
+        )
+    try:
+        groupings = [_read_means(item) for item in record["means"]]
+        if groupings[0].by:
+            raise ValueError("the overall means are absent")
+        return _read_description(record), groupings
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise CEAError(f"The record is damaged ({error!r}). Write it again.") from error
+
+
+def _array(values: Any, *shape: int) -> Array:
+    array = np.array(values, dtype=float)
+    if not np.isfinite(array).all():
+        raise ValueError("a number is missing")
+    return array.reshape(shape) if shape else array
+
+
+def _read_description(record: dict[str, Any]) -> Description:
+    coefficients = None
+    if (item := record["coefficients"]) is not None:
+        size = len(item["names"])
+        values, covariance = _array(item["values"], size), _array(item["covariance"], size, size)
+        coefficients = Coefficients(tuple(item["names"]), values, covariance, item["blocks"])
+    return Description(
+        model=record["model"],
+        facts=record["facts"],
+        treatment=record["treatment"],
+        formulas=record["formulas"],
+        covariates=tuple(record["covariates"]),
+        modifiers=tuple(record["modifiers"]),
+        dropped=tuple(record["dropped"]),
+        unassigned=record["unassigned"],
+        coefficients=coefficients,
+        unadjusted=None if record["unadjusted"] is None else _read_means(record["unadjusted"]),
+        tables=tuple(
+            Table(t["title"], tuple(t["header"]), tuple(map(tuple, t["rows"])), t["labels"])
+            for t in record["tables"]
+        ),
+        notes=tuple(record["notes"]),
+    )
+
+
+def _read_means(item: dict[str, Any]) -> ArmMeans:
+    shape = (len(item["groups"]), len(item["arms"]))
+    size = 2 * math.prod(shape)
+    draws = None
+    if (saved := item["draws"]) is not None:
+        names = [field.name for field in fields(Draws)][1:]
+        extras = {name: _array(saved[name]) for name in names if saved[name] is not None}
+        draws = Draws(_array(saved["values"], -1, *shape, 2), **extras)
+    return ArmMeans(
+        arms=tuple(item["arms"]),
+        by=tuple(item["by"]),
+        groups=tuple(map(tuple, item["groups"])),
+        counts=None if item["counts"] is None else _array(item["counts"], *shape).astype(int),
+        values=_array(item["values"], *shape, 2),
+        covariance=_array(item["covariance"], size, size),
+        df=math.inf if item["df"] is None else float(item["df"]),
+        draws=draws,
+    )

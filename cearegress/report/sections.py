@@ -1,0 +1,212 @@
+"""The tables of a summary."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arrays import Array
+from cearegress.decision import tables
+from cearegress.decision.acceptability import ceac_table
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.frontier import frontier_table
+from cearegress.inference.estimates import Scalar, standardised
+from cearegress.inference.intervals import interval, pvalue
+from cearegress.report import numbers
+from cearegress.report.description import Coefficients, Description
+from cearegress.report.table import Table
+
+METHOD_NAMES = {
+    "wald": "Wald",
+    "delta": "delta method",
+    "fieller": "Fieller",
+    "exact": "ratio of normals",
+    "percentile": "bootstrap percentile",
+    "bca": "bootstrap BCa",
+    "bootstrap-t": "bootstrap-t",
+    "bootstrap-fieller": "bootstrap Fieller",
+}
+
+
+def _rows(frame: pd.DataFrame) -> Iterable[Any]:
+    return frame.itertuples()
+
+
+def versus(means: ArmMeans, arm: Hashable) -> str:
+    """The name of a comparison."""
+    return f"{arm} vs {means.arms[0]}"
+
+
+def overview(description: Description) -> Table:
+    """The model and its settings."""
+    rows = (("Model", description.model), *description.facts.items())
+    return Table("Cost-effectiveness analysis", (), rows, labels=2)
+
+
+def patients(description: Description, means: ArmMeans) -> Table:
+    """Patients analysed and rows dropped, by arm."""
+    counts = tables.require_levels(means)[0].tolist()
+    names = [str(arm) for arm in means.arms]
+    lines = list(zip(names, counts, description.dropped, strict=True))
+    if description.treatment is not None:
+        lines[0] = (f"{names[0]} (control)", *lines[0][1:])
+        if description.unassigned:
+            lines.append(("(arm missing)", 0, description.unassigned))
+        lines.append(("Total", sum(counts), sum(line[2] for line in lines)))
+    rows = tuple((name, f"{used:,}", f"{lost:,}") for name, used, lost in lines)
+    return Table("Patients", ("Arm", "Analysed", "Dropped (missing values)"), rows)
+
+
+def equations(coefficients: Coefficients, df: float, alpha: float) -> list[Table]:
+    """One table of coefficients for each block."""
+    se = np.sqrt(np.diag(coefficients.covariance))
+    letter = "z" if np.isinf(df) else "t"
+    header = ("Term", "Coef.", "SE", letter, "p", f"{numbers.level(alpha)} CI")
+    result = []
+    for title, terms in coefficients.blocks.items():
+        rows = []
+        for term, position in terms.items():
+            item = Scalar(coefficients.values[position], se[position], df)
+            number = numbers.to_precision_of([item.se])
+            rows.append(
+                (
+                    term,
+                    number(item.value),
+                    number(item.se),
+                    f"{float(standardised(item.value, item.se)):z.2f}",
+                    numbers.probability(pvalue(item, "wald")),
+                    numbers.limits(number, *interval(item, "wald", alpha)),
+                )
+            )
+        result.append(Table(title, header, tuple(rows)))
+    return result
+
+
+def arm_means(description: Description, means: ArmMeans, alpha: float) -> Table:
+    """Each arm's means, with the plain averages beside them where those differ."""
+    frame = tables.means_table(means, "wald", alpha)
+    cost, effect = (numbers.to_precision_of(frame[name]) for name in ("cost_se", "effect_se"))
+    header: tuple[str, ...] = ("Arm", "Cost", "SE", "Effect", "SE")
+    rows: list[tuple[str, ...]] = [
+        (
+            str(row.Index),
+            cost(row.cost),
+            cost(row.cost_se),
+            effect(row.effect),
+            effect(row.effect_se),
+        )
+        for row in _rows(frame)
+    ]
+    raw = description.unadjusted
+    if raw is not None and not np.allclose(raw.values, means.values, rtol=1e-9, atol=0):
+        header += ("Raw cost", "Raw effect")
+        rows = [(*row, cost(c), effect(e)) for row, (c, e) in zip(rows, raw.values[0], strict=True)]
+    return Table("Mean cost and effect per patient", header, tuple(rows))
+
+
+def increments(means: ArmMeans, method: str, alpha: float) -> Table:
+    """The differences from the control."""
+    frame = tables.increments_table(means, method, alpha)
+    rows = []
+    for arm, row in zip(means.arms[1:], frame.to_dict("records"), strict=True):
+        for outcome in ("cost", "effect"):
+            number = numbers.to_precision_of(frame[f"{outcome}_se"])
+            rows.append(
+                (
+                    f"{arm} minus {means.arms[0]}",
+                    outcome,
+                    number(row[outcome]),
+                    number(row[f"{outcome}_se"]),
+                    numbers.limits(number, row[f"{outcome}_lower"], row[f"{outcome}_upper"]),
+                    numbers.probability(row[f"{outcome}_pvalue"]),
+                )
+            )
+    header = ("Difference", "Outcome", "Estimate", "SE", f"{numbers.level(alpha)} CI", "p")
+    return Table(f"Increments ({METHOD_NAMES[method]} intervals)", header, tuple(rows), labels=2)
+
+
+def icer_text(estimate: float, quadrant: str) -> str:
+    """An ICER, or the word that replaces a ratio which would mislead."""
+    return numbers.significant(estimate) if "-" in quadrant else quadrant
+
+
+_COMPASS = {"dominant": "south-east", "dominated": "north-west", "no difference": "origin"}
+
+
+def icers(
+    description: Description, means: ArmMeans, frame: pd.DataFrame, method: str, alpha: float
+) -> Table:
+    """The ICERs in ``frame``, each followed by its unadjusted twin."""
+    frames = {"": frame}
+    if description.unadjusted is not None and description.covariates:
+        raw = tables.icer_table(description.unadjusted, "fieller", alpha)
+        frames = {"adjusted": frame, "unadjusted": raw}
+    rows = []
+    for position, arm in enumerate(means.arms[1:]):
+        for kind, source in frames.items():
+            row = source.iloc[position]
+            rows.append(
+                (
+                    versus(means, arm) + (f", {kind}" if kind else ""),
+                    icer_text(row["estimate"], row["quadrant"]),
+                    row["confidence_set"].describe(numbers.significant),
+                    _COMPASS.get(row["quadrant"], row["quadrant"]),
+                )
+            )
+    header = ("Comparison", "ICER", f"{numbers.level(alpha)} confidence set", "Quadrant")
+    title = f"Incremental cost-effectiveness ratio ({METHOD_NAMES[method]})"
+    return Table(title, header, tuple(rows))
+
+
+def ratio_of_means(means: ArmMeans, method: str, alpha: float) -> Table:
+    """Cost per unit of effect, for a single group."""
+    rows = tuple(
+        (
+            str(row.Index),
+            numbers.significant(row.estimate),
+            row.confidence_set.describe(numbers.significant),
+        )
+        for row in _rows(tables.rce_table(means, method, alpha, contrast=False))
+    )
+    header = ("Group", "Ratio", f"{numbers.level(alpha)} confidence set")
+    return Table(f"Mean cost per unit of mean effect ({METHOD_NAMES[method]})", header, rows)
+
+
+def net_benefit(means: ArmMeans, wtp: Array, method: str, alpha: float) -> Table:
+    """Incremental net benefit, and the probability that it is positive."""
+    frame = tables.inb_table(means, wtp, method, alpha, wtp_level=True)
+    number = numbers.to_precision_of(frame["se"])
+    rows = tuple(
+        (
+            versus(means, row.Index[0]),
+            numbers.money(row.Index[1]),
+            number(row.estimate),
+            number(row.se),
+            numbers.limits(number, row.lower, row.upper),
+            numbers.probability(row.pvalue),
+            numbers.probability(row.probability),
+        )
+        for row in _rows(frame)
+    )
+    header = ("Comparison", "WTP", "INB", "SE", f"{numbers.level(alpha)} CI", "p", "P(CE)")
+    return Table(f"Incremental net benefit ({METHOD_NAMES[method]} intervals)", header, rows)
+
+
+def all_arms(means: ArmMeans, wtp: Array | None) -> Table:
+    """The frontier, and each arm's probability of being the best."""
+    values = [] if wtp is None else wtp.tolist()
+    best = np.empty((0, len(means.arms))) if wtp is None else ceac_table(means, wtp).to_numpy()
+    rows = tuple(
+        (
+            str(row.Index),
+            row.status,
+            "" if row.comparator is None else str(row.comparator),
+            "" if row.comparator is None else numbers.significant(row.icer),
+            *map(numbers.probability, best[:, means.arms.index(row.Index)]),
+        )
+        for row in _rows(frontier_table(means))
+    )
+    chances = (f"P(best) at {numbers.money(value)}" for value in values)
+    header = ("Arm", "Status", "Compared with", "ICER", *chances)
+    return Table("All arms, from cheapest to dearest", header, rows, labels=3)
