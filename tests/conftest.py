@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import cearegress as cea
+
+settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("CEAREGRESS_DATA", ROOT.parent / "shared" / "data"))
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "real" in item.fixturenames:
+            item.add_marker(pytest.mark.real_data)
+
+
+@pytest.fixture(scope="session")
+def real():
+    """Read a published data set, which is not ours to distribute."""
+    if not DATA.is_dir():
+        reason = "the published data sets are absent; set CEAREGRESS_DATA to their folder"
+        (pytest.fail if os.environ.get("CEAREGRESS_REQUIRE_DATA") else pytest.skip)(reason)
+    return lambda name: pd.read_csv(DATA / f"{name}.csv")
+
+
+@pytest.fixture
+def trial():
+    return cea.datasets.simulate_trial(300, rng=11)

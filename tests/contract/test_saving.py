@@ -1,0 +1,107 @@
+import io
+import json
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cearegress as cea
+from tests.helpers import FORMULAS
+
+SPLINES = {**FORMULAS, "cost": "cost ~ arm * sex + cr(np.log(age), df=3, constraints='center')"}
+
+TABLES = """
+print(res.summary(wtp=20_000))
+print(res.subgroup_test("sex", 20_000))
+print(res.predict({"arm": ["usual care"], "sex": ["male"], "age": [60], "baseline_utility": [0.5]}))
+print(res.bootstrap(60, rng=4).icer("bootstrap-t", by="sex", alpha=0.2))
+"""
+
+
+def test_a_new_process_gives_every_table(case, trial, tmp_path, capsys):
+    res = case.fit(trial, SPLINES)
+    res.save(tmp_path / "fit.pickle")
+    exec(TABLES, {"res": res})
+    script = f"import sys, cearegress\nres = cearegress.CEResults.load(sys.argv[1])\n{TABLES}"
+    done = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "fit.pickle"], capture_output=True, text=True
+    )
+    assert done.stdout == capsys.readouterr().out, done.stderr
+
+
+def test_saved_replicates_serve_new_requests(res):
+    boot = res.bootstrap(60, rng=2)
+    copy = pickle.loads(pickle.dumps(boot))
+    tables = [item.inb(20_000, "bootstrap-t", by="sex", alpha=0.2) for item in (copy, boot)]
+    pd.testing.assert_frame_equal(*tables)
+
+
+def reachable(value, seen):
+    """Every array, string and number held by an object."""
+    if id(value) in seen or isinstance(value, type):
+        return
+    seen[id(value)] = value
+    if isinstance(value, pd.DataFrame | pd.Series | pd.Index | pd.Categorical | np.ndarray):
+        yield np.asarray(value)
+        yield from reachable(getattr(value, "base", None), seen)
+    elif isinstance(value, dict):
+        for item in value.values():
+            yield from reachable(item, seen)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from reachable(item, seen)
+    elif hasattr(value, "__dict__") and not isinstance(value, type(np)):
+        yield from reachable(vars(value), seen)
+
+
+def test_remove_data_leaves_no_patient_value(case, trial):
+    trial = trial.set_axis([f"patient-{i}" for i in trial.index])
+    trial.loc["patient-7", ["cost", "baseline_utility"]] = 4321.0123456, 0.6123456789
+    secrets = [np.float64(4321.0123456).tobytes(), np.float64(0.6123456789).tobytes(), b"patient-"]
+    original = case.fit(trial, SPLINES)
+    res = original.bootstrap(50, rng=1)
+    summary, predicted = res.summary(20_000).as_text(), res.predict(trial)
+    assert all(secret in pickle.dumps(res) for secret in secrets)
+    assert any(len(trial) in array.shape for array in reachable(res, {}))
+
+    res.remove_data()
+    assert not any(secret in pickle.dumps(res) for secret in secrets)
+    assert not any(len(trial) in array.shape for array in reachable(res, {}))
+    for stripped in (res, pickle.loads(pickle.dumps(res))):
+        assert stripped.summary(20_000).as_text() == summary
+        pd.testing.assert_frame_equal(stripped.predict(trial), predicted)
+        assert (
+            stripped.subgroup_test("sex", 1e4).pvalue == original.subgroup_test("sex", 1e4).pvalue
+        )
+        with pytest.raises(cea.CEAError, match="remove_data"):
+            stripped.bootstrap(50)
+    assert len(original.resid) == len(trial)
+
+
+def test_saving_without_data_leaves_the_results_whole(res, trial):
+    file = io.BytesIO()
+    res.save(file, remove_data=True)
+    assert len(res.resid) == len(trial)
+    assert cea.CEResults.load(io.BytesIO(file.getvalue())).model.endog is None
+
+
+def test_json_gives_the_same_tables(res):
+    boot = res.bootstrap(60, rng=3)
+    for source, methods in ((res, ["fieller"]), (boot, ["bca", "bootstrap-fieller"])):
+        text = source.to_json()
+        copy = cea.from_json(text)
+        assert copy.summary(20_000).as_text() == source.summary(20_000).as_text()
+        pd.testing.assert_frame_equal(copy.cov_params(), source.cov_params())
+        pd.testing.assert_frame_equal(copy.ceac(20_000, by="sex"), source.ceac(20_000, by="sex"))
+        for method in methods:
+            tables = [item.icer(method, by="sex", alpha=0.5) for item in (copy, source)]
+            pd.testing.assert_frame_equal(*tables)
+        assert json.loads(copy.to_json()) == json.loads(text)
+
+
+def test_json_does_not_grow_with_patients(case):
+    sizes = [len(case.fit(cea.datasets.simulate_trial(n, rng=1)).to_json()) for n in (200, 2000)]
+    assert sizes[1] < 1.1 * sizes[0]

@@ -1,0 +1,29 @@
+from decimal import Decimal
+
+import cearegress as cea
+
+FORMULAS = {"cost": "cost ~ arm * sex + age", "effect": "qaly ~ arm * sex + baseline_utility"}
+ARMS = {"treatment": "arm", "control": "usual care"}
+NEW = "new therapy"
+
+
+def sur(data, formula=FORMULAS, **fit):
+    return cea.SURRatioModel.from_formula(formula, data, **ARMS).fit(**fit)
+
+
+def published(cost, effect, se_cost, se_effect, correlation=0.0, **options):
+    return cea.from_summary(
+        delta_cost=cost,
+        delta_effect=effect,
+        se_cost=se_cost,
+        se_effect=se_effect,
+        correlation=correlation,
+        **options,
+    )
+
+
+def assert_digits(values, printed):
+    """Each value rounds to its reference, to as many digits as the reference was printed with."""
+    for value, text in zip(values, printed.split(), strict=True):
+        half_unit = 0.5 * 10.0 ** Decimal(text).as_tuple().exponent
+        assert abs(value - float(text)) <= half_unit, (value, text)

@@ -1,0 +1,37 @@
+"""Every example in the README and the manual runs."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+import cearegress as cea
+from tests.conftest import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.S)
+
+
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    exec(compile("\n".join(examples(page)), page.name, "exec"), namespace)
+    assert namespace["cea"] is cea
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), (page.name, link)
+
+
+def test_demo():
+    command = [sys.executable, "-W", "error::UserWarning", "-m", "cearegress", "demo"]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    for words in ("simulated trial", "new therapy minus usual care", "P(CE)", "chi-square"):
+        assert words in output
