@@ -32,17 +32,23 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 
 
 def strict_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """Turn an unknown keyword into a `KeywordError` that lists the known ones."""
-    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    """Turn an unknown or absent argument into a `KeywordError` that lists the known ones."""
+    signature = inspect.signature(function)
+    known = [name for name in signature.parameters if name not in ("self", "cls")]
+    title = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         for name in kwargs:
             if name not in known:
                 raise KeywordError(
-                    f"{function.__qualname__}() has no keyword {name!r}."
+                    f"{title}() has no keyword {name!r}."
                     f"{suggestion(name, known)} It takes {listing(known, most=30)}."
                 )
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise KeywordError(f"{title}(): {error}. It takes {listing(known, most=30)}.") from None
         return function(*args, **kwargs)
 
     return checked

@@ -22,7 +22,7 @@ class ConvergenceError(CEAError):
 
 
 class KeywordError(CEAError, TypeError):
-    """A function was given a keyword that it does not have."""
+    """A function was given a keyword that it does not have, or lacks one that it needs."""
 
 
 class CEAWarning(UserWarning):

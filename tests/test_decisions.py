@@ -99,7 +99,6 @@ def test_subgroup_test_over_all_comparisons(trial):
     data = trial.assign(arm=trial.arm.mask(trial.index % 3 == 0, "other"), grade=trial.age % 3)
     for right, by, df in (
         ("arm * C(grade) + age", "grade", 4),
-        ("arm * grade", "grade", 2),
         ("arm * (sex + C(grade))", ["sex", "grade"], 6),
     ):
         peer = smf.ols(f"I(2e4 * qaly - cost) ~ {right}", data).fit(cov_type="HC2")
@@ -108,6 +107,14 @@ def test_subgroup_test_over_all_comparisons(trial):
         test = sur(data, f"cost + qaly ~ {right}").subgroup_test(by, 2e4)
         assert (test.statistic, test.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
         assert f"df = {df}" in str(test)
+
+
+def test_numeric_codes_give_a_test_of_trend_and_say_so(trial):
+    data = trial.assign(grade=trial.age % 4)
+    peer = smf.ols("I(2e4 * qaly - cost) ~ arm * grade", data).fit(cov_type="HC2")
+    with pytest.warns(cea.DesignWarning, match=r"C\(grade\)"):
+        test = sur(data, "cost + qaly ~ arm * grade").subgroup_test("grade", 2e4)
+    assert (test.df, test.pvalue) == pytest.approx((1, peer.pvalues.iloc[-1]))
 
 
 def test_subgroup_test_of_nothing_is_refused(trial):

@@ -122,3 +122,18 @@ def test_subgroup_with_missing_labels_is_refused(trial):
     res = sur(trial.assign(centre=trial.centre.mask(trial.index < 3)))
     with pytest.raises(cea.DataError, match="'centre' is missing for 3"):
         res.means(by="centre")
+
+
+@pytest.mark.parametrize("term", ["I(age - age.mean())", "C(pd.qcut(age, 3, labels=False))"])
+def test_terms_that_use_the_whole_column_cannot_predict(trial, term):
+    with pytest.raises(cea.FormulaError, match="depends on the whole column"):
+        sur(trial, f"cost + qaly ~ arm + {term}").predict(trial.head(4))
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [("qaly + cost ~ arm", "wrong way round"), ("I(cost + age) + qaly ~ arm + age", "baseline")],
+)
+def test_doubtful_outcomes_warn(trial, formula, message):
+    with pytest.warns(cea.DesignWarning, match=message):
+        sur(trial, formula)

@@ -202,6 +202,8 @@ class TestArrays:
             (trial.cost, exog, "treat", "two columns"),
             (outcomes, exog[1:], "treat", "different lengths"),
             (outcomes, exog[::-1], "treat", "indexed differently"),
+            (outcomes, exog[["treat"]], "treat", "no constant"),
+            (outcomes, exog.assign(qaly=trial.qaly), "treat", "also on the right"),
             (outcomes, exog, "group", "absent from the cost design"),
             (outcomes, exog.assign(sex=trial.sex), "treat", "'sex' of exog holds labels"),
             (outcomes, exog, exog.treat.to_numpy(), "only repeats the arm"),

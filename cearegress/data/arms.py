@@ -8,7 +8,7 @@ import pandas as pd
 
 from cearegress._arguments import listing, suggestion
 from cearegress._arrays import Array
-from cearegress.data.columns import as_labels, from_codes, levels_of, lookalikes
+from cearegress.data.columns import as_labels, check_not_blank, from_codes, levels_of, lookalikes
 from cearegress.exceptions import DataError
 
 ONE_GROUP = "all"
@@ -35,12 +35,8 @@ def read_arms(
 
 
 def _check_labels(name: Hashable, levels: tuple[Any, ...]) -> None:
+    check_not_blank(name, levels)
     for level in levels:
-        if isinstance(level, str) and not level.strip():
-            raise DataError(
-                f"Arm column {name!r} holds the blank label {level!r}. "
-                "Fill in the arm, or set it to NaN to leave those rows out."
-            )
         if isinstance(level, float) and np.isinf(level):
             raise DataError(f"Arm column {name!r} holds {level}. Correct it or set it to NaN.")
     if pair := lookalikes(levels):

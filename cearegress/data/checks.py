@@ -1,6 +1,6 @@
 """Checks that outcomes, covariates and designs mean what they appear to mean."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,14 @@ from scipy import linalg
 
 from cearegress._arguments import listing
 from cearegress._arrays import Array, row_chunks
-from cearegress.data.columns import MOST_CODES, Column, levels_of, lookalikes, number_like
+from cearegress.data.columns import (
+    MOST_CODES,
+    Column,
+    check_not_blank,
+    levels_of,
+    lookalikes,
+    number_like,
+)
 from cearegress.exceptions import DataError, DesignWarning, FormulaError, warn
 
 # The share of a column's length that must lie outside the span of the columns before it.
@@ -33,6 +40,7 @@ def outcome_values(name: Hashable, column: Column) -> Array:
 def check_text_covariate(name: Hashable, labels: pd.Categorical, declared: bool) -> list[str]:
     """Refuse numbers held as text unless ``declared`` as categories; return any warnings."""
     levels = levels_of(labels)
+    check_not_blank(name, levels)
     notes = []
     numbers = [] if declared else number_like(levels)
     if len(levels) > 2 and 2 * len(numbers) > len(levels):
@@ -51,6 +59,45 @@ def check_text_covariate(name: Hashable, labels: pd.Categorical, declared: bool)
         )
         notes.append(warn(message, DesignWarning))
     return notes
+
+
+def check_outcome_roles(
+    cost: Sequence[Hashable], effect: Sequence[Hashable], covariates: Collection[Hashable]
+) -> list[str]:
+    """Check the columns that make up each outcome against each other and the covariates."""
+    notes = []
+    for columns in (cost, effect):
+        for name in (name for name in columns if name in covariates):
+            message = (
+                f"The outcome {name!r} is also on the right of a formula, which would remove "
+                "part of the treatment's effect. Adjust for baseline values only."
+            )
+            # A change score may rightly be adjusted for its own baseline.
+            if len(columns) == 1:
+                raise FormulaError(message)
+            notes.append(warn(message, DesignWarning))
+    if len(cost) == 1 and tuple(cost) == tuple(effect):
+        raise FormulaError(f"{cost[0]!r} is given as both cost and effect. Name two columns.")
+    in_cost, in_effect = ("cost" in str(tuple(names)).casefold() for names in (cost, effect))
+    if in_effect and not in_cost:
+        message = (
+            f"{listing(cost)} is taken as the cost and {listing(effect)} as the effect. "
+            "If that is the wrong way round, put cost first."
+        )
+        notes.append(warn(message, DesignWarning))
+    return notes
+
+
+def check_constant(key: str, matrix: Array) -> None:
+    """Refuse a design that would fix the control's mean, for want of an intercept."""
+    if any(column[0] != 0 and (column == column[0]).all() for column in matrix.T):
+        return
+    factor = triangular_factor(np.column_stack([matrix, np.ones(len(matrix))]))
+    if abs(factor[-1, -1]) > 1e-7 * np.sqrt(len(matrix)):
+        raise FormulaError(
+            f"The {key} design has no constant, which would bias the increments. "
+            "Add one with statsmodels.api.add_constant, or keep the formula's intercept."
+        )
 
 
 def as_term(name: Hashable) -> str:

@@ -19,7 +19,8 @@ Column: TypeAlias = Array | pd.Categorical
 # With more distinct values than this, numbers are a measurement rather than codes.
 MOST_CODES = 10
 
-_NUMBER_LIKE = re.compile(r"[^\w]*\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?[^\w]*")
+_NUMBER = r"[^\w]*\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?[^\w]*"
+_NUMBER_WITH_UNIT = rf"(GBP|USD|EUR|CHF|AUD|CAD|NZD|[A-Z]{{1,2}}\$)?{_NUMBER}[a-zA-Z/]{{0,6}}"
 
 
 def get_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -126,8 +127,19 @@ def _sort_key(label: Any) -> tuple[int, Any]:
 
 
 def number_like(levels: Sequence[Any]) -> list[Any]:
-    """The levels that read as numbers, with or without currency signs and separators."""
-    return [level for level in levels if _NUMBER_LIKE.fullmatch(str(level))]
+    """The levels that read as numbers. A few with units, such as doses, are taken as labels."""
+    pattern = _NUMBER_WITH_UNIT if len(levels) > MOST_CODES else _NUMBER
+    return [level for level in levels if re.fullmatch(pattern, str(level))]
+
+
+def check_not_blank(name: Hashable, levels: Sequence[Any]) -> None:
+    """Refuse empty text, which is neither a label nor marked as missing."""
+    for level in levels:
+        if isinstance(level, str) and not level.strip():
+            raise DataError(
+                f"Column {name!r} holds the blank label {level!r}. "
+                "Fill it in, or set it to NaN to mark those values as missing."
+            )
 
 
 def lookalikes(levels: Sequence[Any]) -> tuple[Any, Any] | None:

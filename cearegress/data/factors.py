@@ -14,7 +14,7 @@ from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data.columns import Column, as_labels, levels_of
 from cearegress.data.formula import Expression, Reference
-from cearegress.exceptions import DataError, FormulaError
+from cearegress.exceptions import CEAError, DataError, FormulaError
 
 MOST_LEVELS = 2_000
 
@@ -26,6 +26,7 @@ class Factor:
     """An expression, with what it learnt from the data: knots, centres or levels.
 
     Evaluating it gives level codes if ``levels`` is set, and otherwise a matrix of numbers.
+    It is ``rowwise`` unless a patient's value depends on the other rows, as ``x - x.mean()`` does.
     """
 
     code: str
@@ -33,6 +34,7 @@ class Factor:
     outside: dict[str, Any]
     transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
     levels: tuple[Any, ...] | None = None
+    rowwise: bool = True
 
     def evaluate(self, columns: Mapping[Any, Column]) -> Array:
         """The factor's values for these rows."""
@@ -65,10 +67,14 @@ class Factor:
             with np.errstate(all="ignore"):
                 return step(*arguments)
         except Exception as error:  # a formula can run any code, and so raise anything
-            raise FormulaError(
-                f"Cannot evaluate the term {self.code!r}: {error.__cause__ or error}. Note that "
-                "the arm and text columns are categories: write arm:age, not I(arm * age)."
-            ) from error
+            cause = str(error.__cause__ or error).rstrip(".")
+            if "Categorical" in cause or "category" in cause:
+                cause += (
+                    ". The arm and text columns are categories: write arm:age, not I(arm * age)"
+                )
+            elif "outermost knots" in cause:
+                cause = "a value lies outside the fitted range. Widen lower_bound and upper_bound"
+            raise FormulaError(f"Cannot evaluate the term {self.code!r}: {cause}.") from error
 
     def _coded(self, value: Any, data: dict[str, pd.Series]) -> Array:
         value = value.data if isinstance(value, _DECLARED_CATEGORICAL) else value
@@ -131,4 +137,20 @@ def learn_factor(
         )
     transforms = {name: dict(vars(item)) for name, item in state["transforms"].items()}
     learnt = replace(learnt, transforms=transforms, levels=levels)
-    return learnt, learnt._coded(value, data), value.contrast if declared else None
+    values = learnt._coded(value, data)
+    if not expression.bare and not _is_rowwise(learnt, columns, values):
+        learnt = replace(learnt, rowwise=False)
+    return learnt, values, value.contrast if declared else None
+
+
+def _is_rowwise(factor: Factor, columns: Mapping[Any, Column], values: Array) -> bool:
+    """Whether the patients with the lowest and the highest value keep it when on their own."""
+    first = values.reshape(len(values), -1)[:, 0]
+    for row in (first.argmin(), first.argmax()):
+        try:
+            alone = factor.evaluate({name: columns[name][[row, row]] for name in factor.columns})
+        except CEAError:
+            return False
+        if not np.allclose(alone, values[[row, row]], rtol=1e-9, atol=1e-12 * np.abs(first).max()):
+            return False
+    return True

@@ -24,7 +24,7 @@ OUTCOMES = ("cost", "effect")
 
 _EXAMPLE = "'cost + qaly ~ arm + age'"
 _CHANGES_SCALE = re.compile(
-    r"(log|ln)(\d+p?)?|logit|sqrt|cbrt|(float_)?pow(er)?|arcsinh|asinh|boxcox(1p)?|yeojohnson"
+    r"(log|ln)(\d+p?)?|logit|sqrt|square|cbrt|reciprocal|(float_)?pow(er)?|arcsinh|asinh|boxcox(1p)?|yeojohnson"
     r"|standardize|scale|center|zscore|rank(data)?"
 )
 _ALWAYS_KNOWN = {"np": np, "pd": pd}
@@ -146,6 +146,11 @@ def read_expression(code: str, data: pd.DataFrame, namespace: Mapping[str, Any])
             outside[node.id] = _checked_outside(node.id, namespace[node.id], len(data))
         elif node.id in _ALWAYS_KNOWN:
             outside[node.id] = _ALWAYS_KNOWN[node.id]
+        elif id(node) in called and not _is_builtin(node.id):
+            raise FormulaError(
+                f"The formula calls {node.id}(), which is not defined. "
+                "Import it, or use NumPy's, as in np.log(age)."
+            )
         elif node is tree or not _is_builtin(node.id):
             raise _unknown(node.id, code, data.columns)
     if not columns:
@@ -234,8 +239,12 @@ def _changes_scale(node: ast.AST, outcome: Expression) -> bool:
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
         # A discount factor such as 1.035 ** year leaves the scale alone.
         return any(_column_name(part) in outcome.columns for part in ast.walk(node.left))
+    # A second column can make these a discount factor or a rate; alone they change the scale.
+    alone = len(outcome.columns) == 1
+    if alone and isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+        return any(_column_name(part) in outcome.columns for part in ast.walk(node.right))
     if isinstance(node, ast.Attribute):
-        return bool(_CHANGES_SCALE.fullmatch(node.attr))
+        return bool(_CHANGES_SCALE.fullmatch(node.attr)) or (alone and node.attr == "exp")
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         function = outcome.outside.get(node.func.id)
         names = (node.func.id, getattr(function, "__name__", ""))

@@ -11,6 +11,7 @@ from cearegress._arrays import Array
 from cearegress.data import checks
 from cearegress.data.columns import Column, from_codes, read_column
 from cearegress.data.formula import OUTCOMES
+from cearegress.data.from_formula import check_designs
 from cearegress.data.rows import complete_rows
 from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.exceptions import DataError
@@ -44,8 +45,8 @@ def sample_from_arrays(
         name: read_column(data[name].iloc[rows.keep]) for name in data if name != arm_name
     }
     endog = np.column_stack([checks.outcome_values(name, columns[name]) for name in outcomes])
-    notes = []
     names = dict.fromkeys(name for item in designs.values() for name in item if name != arm_name)
+    notes = checks.check_outcome_roles(outcomes.columns[:1], outcomes.columns[1:], names)
     for name in names:
         if isinstance(columns[name], pd.Categorical):
             raise DataError(
@@ -90,6 +91,7 @@ def sample_from_arrays(
         modifiers=(),
         notes=(*rows.report(), *notes),
     )
+    check_designs(layout, patients)
     return Sample(layout, patients)
 
 

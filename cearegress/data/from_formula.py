@@ -49,7 +49,7 @@ def sample_from_formula(
         name for item in (*outcomes.values(), *covariates.values()) for name in item.columns
     )
     rows = complete_rows(data, used, treatment, control, missing)
-    _check_roles(parsed, outcomes, covariates, treatment)
+    notes = _check_roles(parsed, outcomes, covariates, treatment)
 
     columns: dict[Any, Column] = {
         name: read_column(data[name].iloc[rows.keep]) for name in used if name != treatment
@@ -57,7 +57,7 @@ def sample_from_formula(
     if treatment is not None:
         columns[treatment] = from_codes(rows.arm, rows.arms)
     endog = np.column_stack([_outcome(outcomes[key], columns) for key in OUTCOMES])
-    notes = _check_covariates(covariates, columns, data, treatment, rows)
+    notes += _check_covariates(covariates, columns, data, treatment, rows)
 
     learnt = {code: learn_factor(item, columns) for code, item in covariates.items()}
     factors = {code: factor for code, (factor, _, _) in learnt.items()}
@@ -102,7 +102,22 @@ def sample_from_formula(
         modifiers,
         (*rows.report(), *notes),
     )
+    check_designs(layout, patients)
     return Sample(layout, patients)
+
+
+def check_designs(layout: Layout, patients: Patients) -> None:
+    """Refuse an outcome's design that fixes a mean, or an increment, whatever the data say."""
+    for key in OUTCOMES:
+        span = layout.spans[key]
+        checks.check_constant(key, patients.exog[:, span])
+        own = (patients.varying >= span.start) & (patients.varying < span.stop)
+        for arm, columns in zip(layout.arms[1:], patients.assigned[1:], strict=True):
+            if np.array_equal(columns[:, own], patients.assigned[0][:, own]):
+                raise FormulaError(
+                    f"The {key} formula does not tell arm {arm!r} from the control, which would "
+                    f"force its increment to zero. Add '+ {checks.as_term(layout.treatment)}'."
+                )
 
 
 def _check_roles(
@@ -110,15 +125,10 @@ def _check_roles(
     outcomes: Mapping[str, Expression],
     covariates: Mapping[str, Expression],
     treatment: Hashable | None,
-) -> None:
+) -> list[str]:
     adjusted_for = {name for item in covariates.values() for name in item.columns}
     for key, outcome in outcomes.items():
         check_natural_scale(key, outcome)
-        if len(outcome.columns) == 1 and outcome.columns[0] in adjusted_for:
-            raise FormulaError(
-                f"The outcome {outcome.columns[0]!r} is also on the right of a formula, which "
-                "would remove part of the treatment's effect. Adjust for baseline values only."
-            )
         present = any(treatment in covariates[code].columns for code in parsed[key].codes)
         if treatment is not None and not present:
             raise FormulaError(
@@ -126,6 +136,9 @@ def _check_roles(
                 f"{parsed[key].text!r}, which would force its increment to zero. "
                 f"Add '+ {checks.as_term(treatment)}'."
             )
+    return checks.check_outcome_roles(
+        outcomes["cost"].columns, outcomes["effect"].columns, adjusted_for
+    )
 
 
 def _outcome(expression: Expression, columns: Mapping[str, Column]) -> Array:
@@ -133,6 +146,11 @@ def _outcome(expression: Expression, columns: Mapping[str, Column]) -> Array:
         return checks.outcome_values(expression.bare, columns[expression.bare])
     numbers = {name: checks.outcome_values(name, columns[name]) for name in expression.columns}
     factor, values, _ = learn_factor(expression, numbers)
+    if not factor.rowwise:
+        raise FormulaError(
+            f"The outcome {expression.code!r} is transformed with other patients' values, so its "
+            "increments would not be money or health. Use the untransformed column."
+        )
     if factor.levels is not None and all(isinstance(level, bool) for level in factor.levels):
         return np.array(factor.levels, dtype=float)[values]
     if factor.levels is not None or values.shape[1] != 1:
@@ -204,6 +222,11 @@ def design_for_new_rows(layout: Layout, data: Any) -> tuple[Array, Array, pd.Dat
         complete &= ~is_missing(get_column(data, name))
     if not complete.any():
         raise DataError("Every row to predict has a missing value. Fill in the covariates.")
+    for code in (code for code, factor in layout.factors.items() if not factor.rowwise):
+        raise FormulaError(
+            f"The term {code!r} depends on the whole column, so it would mean something else on "
+            "new rows. Use center(), standardize() or fixed cut points, and fit again."
+        )
     columns = {name: read_column(data[name].iloc[complete]) for name in names}
     values = {code: factor.evaluate(columns) for code, factor in layout.factors.items()}
     products = [product for item in layout.equations.values() for product in item.products]

@@ -56,6 +56,12 @@ class Layout:
             start += len(equation.terms)
         return spans
 
+    @property
+    def slopes(self) -> tuple[str, ...]:
+        """The modifiers that enter as numbers, so that the treatment effect follows a trend."""
+        as_categories = {f.columns for f in self.factors.values() if f.levels is not None}
+        return tuple(name for name in self.modifiers if (name,) not in as_categories)
+
     def portable(self) -> "Layout":
         """A copy that can be saved: it refers to the user's code by name."""
         return replace(self, factors={k: factor.portable() for k, factor in self.factors.items()})

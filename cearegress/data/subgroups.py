@@ -9,7 +9,7 @@ import pandas as pd
 
 from cearegress._arguments import listing, suggestion
 from cearegress._arrays import Array
-from cearegress.data.columns import MOST_CODES, Column, as_labels, levels_of
+from cearegress.data.columns import MOST_CODES, Column, as_labels, check_not_blank, levels_of
 from cearegress.data.sample import Layout, Patients
 from cearegress.exceptions import CEAError, DataError
 
@@ -103,6 +103,7 @@ def _labels(layout: Layout, patients: Patients, name: Hashable) -> pd.Categorica
         if len(pd.unique(column)) > (MOST_SUBGROUPS if categorical else MOST_CODES):
             raise continuous
         column = as_labels(column)
+    check_not_blank(name, levels_of(column))
     if absent := int((column.codes < 0).sum()):
         raise DataError(
             f"by={name!r} is missing for {absent:,} of the patients analysed. Give them a label "

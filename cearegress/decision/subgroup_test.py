@@ -53,10 +53,10 @@ class SubgroupTest:
     def __repr__(self) -> str:
         shown = self.table[
             ["estimate", "lower", "upper", "difference", "difference_se", "difference_pvalue"]
-        ].set_axis(["INB", "lower", "upper", "vs first", "SE", "p"], axis=1)
+        ].set_axis(["INB", "lower", "upper", "vs first", "its SE", "its p"], axis=1)
         size = float(self.table["se"].max())
         decimals = max(0, 2 - math.floor(math.log10(size))) if size > 0 else 0
-        formats = {name: f"{{:,.{3 if name == 'p' else decimals}f}}".format for name in shown}
+        formats = dict.fromkeys(shown, f"{{:,.{decimals}f}}".format) | {"its p": "{:.3g}".format}
         return f"{self._heading()}\n\n{shown.to_string(formatters=formats, na_rep='')}"
 
 

@@ -70,6 +70,8 @@ class Estimates(PostEstimation):
 
     def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
         means = self._known.get(by)
+        if by and self._known[()].counts is None:
+            raise CEAError("Published increments have no subgroups. Call from_summary for each.")
         if means is None or (studentised and means.draws and means.draws.covariances is None):
             raise CEAError(
                 f"These estimates do not hold that for by={list(by)}. "
@@ -117,7 +119,7 @@ def from_summary(
     se_cost, se_effect : float
         Their standard errors, not the patients' standard deviations.
     correlation : float
-        The correlation between the two increments.
+        The correlation between the two increments. If it is not reported, try several values.
     df : float, optional
         Degrees of freedom, to use Student's t in place of the normal distribution.
     arms : pair of labels, default ("control", "treatment")
@@ -152,7 +154,7 @@ def from_summary(
     freedom = math.inf if df is None else check_number("df", df)
     if freedom <= 0:
         raise CEAError(f"df must be positive, not {df!r}.")
-    if isinstance(arms, str) or len(arms) != 2 or arms[0] == arms[1]:
+    if np.ndim(np.array(arms, dtype=object)) != 1 or len(arms) != 2 or arms[0] == arms[1]:
         raise CEAError(f"arms must be two different labels, control first, not {arms!r}.")
     covariance = np.zeros((4, 4))
     covariance[2:, 2:] = np.outer(se, se) * [[1, correlation], [correlation, 1]]

@@ -21,8 +21,9 @@ class Coefficients:
 class Description:
     """Everything that a summary shows, apart from the arm means. It holds no patient's values.
 
-    ``modifiers`` are the columns with which the treatment effect may vary, and ``covariates``
-    all the columns adjusted for. ``unadjusted`` holds the plain averages, where they are valid.
+    ``modifiers`` are the columns with which the treatment effect may vary, ``slopes`` those
+    that enter as numbers, and ``covariates`` all the columns adjusted for.
+    ``unadjusted`` holds the plain averages, where they are valid.
     """
 
     model: str
@@ -31,6 +32,7 @@ class Description:
     formulas: dict[str, str] = field(default_factory=dict)
     covariates: tuple[str, ...] = ()
     modifiers: tuple[str, ...] = ()
+    slopes: tuple[str, ...] = ()
     dropped: tuple[int, ...] = ()
     unassigned: int = 0
     coefficients: Coefficients | None = None

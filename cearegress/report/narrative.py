@@ -1,5 +1,7 @@
 """Assemble a summary: its tables, and notes in plain words."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from cearegress._arrays import Array
@@ -32,6 +34,10 @@ def summarise(
     alpha: float,
 ) -> CESummary:
     """The summary of one analysis."""
+    if description.treatment is not None and not any(isinstance(a, str) for a in means.arms):
+        # "1 minus 0" would tell a reader nothing.
+        arms = tuple(f"{description.treatment}={arm}" for arm in means.arms)
+        means = replace(means, arms=arms)
     parts = [sections.overview(description)]
     notes = []
     if means.counts is not None:
@@ -43,6 +49,9 @@ def summarise(
         parts.append(sections.arm_means(description, means, alpha))
     if len(means.arms) == 1:
         parts.append(sections.ratio_of_means(means, ratio_method, alpha))
+        notes.append(
+            "There is one group, so no increments or net benefit. Pass treatment= for those."
+        )
     else:
         icers = tables.icer_table(means, ratio_method, alpha)
         parts.append(sections.increments(means, linear_method, alpha))
@@ -102,7 +111,7 @@ def _method_notes(description: Description, means: ArmMeans) -> list[str]:
     if description.covariates:
         note = (
             f"Means are adjusted for {', '.join(description.covariates)}: predicted for every "
-            "patient under each arm, then averaged."
+            f"patient{' under each arm' * (len(means.arms) > 1)}, then averaged."
         )
         if description.unadjusted is not None and len(means.arms) > 1:
             note += (

@@ -20,6 +20,8 @@ BAD_DATA = {
     "case in arm": (lambda d: with_value(d, "arm", "Usual Care"), "'Usual Care'.*case"),
     "space in arm": (lambda d: with_value(d, "arm", "usual care "), "'usual care '.*spaces"),
     "blank arm": (lambda d: with_value(d, "arm", " "), "blank label"),
+    "blank category": (lambda d: with_value(d, "sex", ""), "'sex' holds the blank label"),
+    "units in text": (lambda d: d.assign(age=d.age.astype(str) + " yrs"), "'age'.*held as text"),
     "arm of one": (lambda d: with_value(d, "arm", "third"), "'third' of 'arm' has 1 patient"),
     "arm all missing": (lambda d: d.assign(cost=d.cost.mask(d.arm == NEW)), "0 patients after"),
     "one arm": (lambda d: d[d.arm == "usual care"], "at least two arms"),
@@ -58,6 +60,12 @@ BAD_FORMULAS = [
     ("cost + np.sqrt(qaly) ~ arm", "log-link"),
     ("I(cost ** 0.5) + qaly ~ arm", "log-link"),
     ("shrink(cost) + qaly ~ arm", "log-link"),
+    ("I(1 / (cost + 1)) + qaly ~ arm", "transformed"),
+    ("I(cost / cost.std()) + qaly ~ arm", "transformed"),
+    ("I(cost - cost.mean()) + qaly ~ arm", "transformed"),
+    ({"cost": "cost ~ arm", "effect": "cost ~ arm + age"}, "both cost and effect"),
+    ("cost + qaly ~ 0 + arm:age", "no constant"),
+    ("cost + qaly ~ arm + log(age)", "np.log"),
     ("standardize(cost) + qaly ~ arm", "transformed"),
     ("cost + qaly ~ arm + np.log(age - 50)", "undefined for .* where age = "),
     ({"cost": "cost ~ arm + qaly", "effect": "qaly ~ arm"}, "'qaly' is also on the right"),
@@ -107,6 +115,8 @@ def test_bad_keywords(case, trial, keywords, message):
         (lambda r: r.icer(method="magic"), "'fieller'"),
         (lambda r: r.inb(1, method="fieller"), "not available.*'wald'"),
         (lambda r: r.icer("fieller", reps=100), "no effect"),
+        (lambda r: r.inb(), "missing a required argument: 'wtp'"),
+        (lambda r: r.cov_params(column=["height"]), "'cost_age'"),
         (lambda r: r.inb(None), "no default"),
         (lambda r: r.inb(-1), "negative"),
         (lambda r: r.inb("20000"), "finite number"),
@@ -125,6 +135,12 @@ def test_bad_keywords(case, trial, keywords, message):
 def test_bad_requests(res, call, message):
     with pytest.raises(cea.CEAError, match=message):
         call(res)
+
+
+def test_an_arm_merged_with_the_control_is_refused(case, trial):
+    data = with_value(trial, "arm", "third", rows=range(60))
+    with pytest.raises(cea.FormulaError, match="does not tell arm 'third' from the control"):
+        case.fit(data, "cost + qaly ~ I(arm == 'new therapy')")
 
 
 def test_subgroups_without_an_interaction_warn(res):

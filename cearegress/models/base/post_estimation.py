@@ -323,11 +323,10 @@ class PostEstimation(Source):
         values, names = check_wtp(wtp), by_columns(by)
         if len(values) != 1 or not names:
             raise CEAError("subgroup_test needs a column and one wtp, as in ('sex', wtp=25_000).")
-        means = self._arm_means(names)
-        tables.require_comparison(means)
+        tables.require_comparison(self._arm_means(names))
         if problem := self._fixed_effect_problem(names):
             raise CEAError(problem)
-        return subgroup_test(means, float(values[0]), check_alpha(alpha))
+        return subgroup_test(self._grouped(names), float(values[0]), check_alpha(alpha))
 
     @strict_keywords
     def draws(self, by: By = None) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from cearegress._arguments import listing, strict_keywords
+from cearegress._arguments import check_choice, listing, strict_keywords
 from cearegress._arrays import Array
 from cearegress.exceptions import CEAError
 from cearegress.inference.wald import scale_free_inverse
@@ -27,6 +27,24 @@ class Restrictions(LikelihoodModelResults):
                 f"The parameters are {listing(names, most=30)}."
             ) from None
         return parsed.coefs, parsed.constants
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the parameters, as in statsmodels; ``column`` may hold names."""
+        if column is not None and np.asarray(column).dtype.kind in "UO":
+            names = self.model.exog_names
+            column = np.vectorize(lambda x: names.index(check_choice("column", x, names)))(column)
+        return super().cov_params(r_matrix, column, scale, cov_p, other)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available, since a term appears in two equations; use `t_test`."""
+        raise CEAError("Compare arms with increments() or frontier(), and terms with t_test().")
 
     @strict_keywords
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:

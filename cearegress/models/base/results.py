@@ -328,6 +328,7 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
             formulas={k: text for k in OUTCOMES if (text := layout.equations[k].formula)},
             covariates=layout.covariates,
             modifiers=layout.modifiers,
+            slopes=layout.slopes,
             dropped=layout.dropped,
             unassigned=layout.unassigned,
             coefficients=Coefficients(

@@ -90,6 +90,15 @@ class Source:
             names = tuple(name for name in names if name not in self._description.covariates)
         if problem := self._fixed_effect_problem(names):
             warn(problem, DesignWarning)
+        for place, name in enumerate(means.by):
+            levels = {group[place] for group in means.groups}
+            if name in self._description.slopes and len(levels) > 2:
+                warn(
+                    f"{name!r} is a number in the formulas, so its {len(levels)} subgroups follow "
+                    "a fitted trend, and a subgroup test is a test of that trend. "
+                    f"Write C({as_term(name)}) to let each have its own treatment effect.",
+                    DesignWarning,
+                )
         return means
 
     def _fixed_effect_problem(self, names: tuple[Hashable, ...]) -> str | None:
@@ -104,9 +113,9 @@ class Source:
             terms = (
                 f"{as_term(description.treatment)} * {terms if len(fixed) == 1 else f'({terms})'}"
             )
-        formulas = description.formulas or {"cost": "cost ~ ...", "effect": "effect ~ ..."}
-        better = {key: f"{text} + {terms}" for key, text in formulas.items()}
+        better = {key: f"{text} + {terms}" for key, text in description.formulas.items()}
+        advice = f"Fit the formulas {better}" if better else f"Use from_formula, with {terms}"
         return (
             f"No formula lets {subject} vary with {listing(fixed)}, so these subgroups can "
-            f"differ only through other covariates. Fit the formulas {better}."
+            f"differ only through other covariates. {advice}, dropping any term that it repeats."
         )

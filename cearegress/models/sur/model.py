@@ -33,8 +33,8 @@ class SURRatioModel(CEModel):
     endog : array_like of shape (patients, 2)
         Cost, then effect.
     exog : array_like or dict, optional
-        The design of both equations, or a dict of two with the keys "cost" and "effect". As in
-        statsmodels, no constant is added; the default is a constant alone.
+        The design of both equations, or a dict of two with the keys "cost" and "effect". Each must
+        include a constant; the default is a constant alone.
     treatment : array_like, str or int, optional
         Each patient's arm, or the name or position of the arm's column in ``exog``. Indicators
         of the arms enter both equations. Interactions with the arm need `from_formula`.
