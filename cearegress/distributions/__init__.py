@@ -1,0 +1,1 @@
+"""Margins and copulas: arrays in, arrays out, with exact derivatives on request."""
