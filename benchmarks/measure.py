@@ -7,6 +7,9 @@ import time
 import tracemalloc
 from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
+from typing import Any
+
+import cearegress as cea
 
 
 def seconds(*jobs: Callable[[], object], repeats: int) -> list[float]:
@@ -44,3 +47,14 @@ def print_machine(*packages: str) -> None:
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "pandas", *packages))
     machine = f"{os.cpu_count()} cores, {platform.machine()}"
     print(f"{machine}, Python {platform.python_version()}, {versions}\n")
+
+
+def study(generate: Callable[..., Any], analyse: Callable[..., Any], truth: Any, reps: int) -> Any:
+    """A seeded simulation study, on as many workers as the JOBS variable says (default all)."""
+    jobs = int(os.environ.get("JOBS", "-1"))
+    return cea.simulation_study(generate, analyse, truth, reps=reps, rng=1, n_jobs=jobs)
+
+
+def coverage(row: Any) -> str:
+    """Coverage, then the lower and upper error rates, in percent."""
+    return f"{100 * row.coverage:.1f} ({100 * row.lower_error:.1f}, {100 * row.upper_error:.1f})"

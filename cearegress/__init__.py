@@ -12,12 +12,17 @@ from cearegress.exceptions import (
     DesignWarning,
     FormulaError,
     KeywordError,
+    MisfitWarning,
     MissingDataWarning,
+    SamplingWarning,
+    StudyWarning,
     UnboundedSetWarning,
 )
 from cearegress.inference.confidence_set import ConfidenceSet
 from cearegress.inference.normal_ratio import NormalRatio
+from cearegress.inference.study import simulation_study
 from cearegress.models.base.results import CEResults
+from cearegress.models.copula import CopulaCEModel, CopulaCEResults, CopulaSelection
 from cearegress.models.published import Estimates, from_json, from_summary
 from cearegress.models.sur import SURRatioModel, SURRatioResults
 
@@ -28,19 +33,26 @@ __all__ = [
     "CEResults",
     "ConfidenceSet",
     "ConvergenceError",
+    "CopulaCEModel",
+    "CopulaCEResults",
+    "CopulaSelection",
     "DataError",
     "DesignWarning",
     "Estimates",
     "FormulaError",
     "KeywordError",
+    "MisfitWarning",
     "MissingDataWarning",
     "NormalRatio",
     "SURRatioModel",
     "SURRatioResults",
+    "SamplingWarning",
+    "StudyWarning",
     "SubgroupTest",
     "UnboundedSetWarning",
     "__version__",
     "datasets",
     "from_json",
     "from_summary",
+    "simulation_study",
 ]

@@ -45,6 +45,18 @@ class BootstrapWarning(CEAWarning):
     """Some replicates failed, or there are too few for the interval."""
 
 
+class MisfitWarning(CEAWarning):
+    """The model's assumptions do not suit the data."""
+
+
+class SamplingWarning(CEAWarning):
+    """A Markov chain mixed poorly."""
+
+
+class StudyWarning(CEAWarning):
+    """Some samples of a simulation study could not be analysed."""
+
+
 def calling_frame() -> tuple[FrameType, int]:
     """The innermost frame outside this package, and its depth below our caller."""
     frame, depth = sys._getframe(1), 1

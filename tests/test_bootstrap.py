@@ -130,7 +130,7 @@ def test_lost_subgroups_are_reported(trial):
 
 
 def test_too_few_replicates(trial):
-    with pytest.raises(cea.CEAError, match="reps=40"):
+    with pytest.raises(cea.CEAError, match="Use 40 at the very least"):
         sur(trial).icer("percentile", reps=20)
     with pytest.warns(cea.BootstrapWarning, match="most extreme"):
         interval(Scalar(0, 1, draws=np.linspace(-2, 2, 99), acceleration=0.2), "bca", 0.05)

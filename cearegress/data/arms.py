@@ -86,3 +86,11 @@ def check_arm_sizes(
 def everyone_in(arm: int, arms: tuple[Hashable, ...], rows: int) -> pd.Categorical:
     """The treatment column had every patient been given one arm."""
     return from_codes(np.full(rows, arm), arms)
+
+
+def arm_positions(column: pd.Series, arms: tuple[Hashable, ...]) -> Array:
+    """Each new row's position among the fitted arms."""
+    labels = as_labels(column)
+    if (labels.codes < 0).any() or not set(levels_of(labels)) <= set(arms):
+        raise DataError(f"Column {column.name!r} may only hold the arms {listing(arms)}.")
+    return np.array([arms.index(level) for level in levels_of(labels)])[labels.codes]

@@ -9,6 +9,7 @@ import pandas as pd
 from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data import checks
+from cearegress.data.arms import arm_positions
 from cearegress.data.columns import Column, from_codes, read_column
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_formula import check_designs
@@ -170,8 +171,8 @@ def _merged(tables: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(merged).set_axis(tables[0].index)
 
 
-def design_for_new_arrays(layout: Layout, exog: Any) -> Array:
-    """The joined design for rows that are already coded like the fitted designs."""
+def design_for_new_arrays(layout: Layout, exog: Any) -> tuple[Array, Array | None]:
+    """The joined design, and the arms if it shows them, for rows that are already coded."""
     parts = []
     for key, values in per_equation(exog).items():
         terms = layout.equations[key].terms
@@ -184,15 +185,19 @@ def design_for_new_arrays(layout: Layout, exog: Any) -> Array:
         if part.ndim != 2 or part.shape[1] != len(terms):
             raise DataError(f"The {key} equation needs the numeric columns {listing(terms, 30)}.")
         parts.append(part)
-    return np.hstack(parts)
+    terms = layout.equations["cost"].terms
+    indicators = [f"{layout.treatment}[T.{arm}]" for arm in layout.arms[1:]]
+    if not set(indicators) <= set(terms):
+        return np.hstack(parts), None
+    shown = parts[0][:, [terms.index(name) for name in indicators]] == 1
+    return np.hstack(parts), shown @ np.arange(1, len(layout.arms))
 
 
 def _in_fitted_order(table: pd.DataFrame, terms: tuple[str, ...], layout: Layout) -> pd.DataFrame:
     table = table.rename(columns=str)
     if (name := str(layout.treatment)) in table.columns:
-        if not table[name].isin(layout.arms).all():
-            raise DataError(f"Column {name!r} may only hold the arms {listing(layout.arms)}.")
-        table = table.assign(**{f"{name}[T.{a}]": table[name] == a for a in layout.arms[1:]})
+        arm = arm_positions(table[name], layout.arms)
+        table = table.assign(**{f"{name}[T.{a}]": arm == i for i, a in enumerate(layout.arms)})
     if absent := [term for term in terms if term not in table.columns]:
         raise DataError(f"The rows to predict lack the columns {listing(absent)}.")
     return table[list(terms)]

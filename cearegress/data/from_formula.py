@@ -8,7 +8,7 @@ import pandas as pd
 
 from cearegress._arrays import Array
 from cearegress.data import checks
-from cearegress.data.arms import everyone_in
+from cearegress.data.arms import arm_positions, everyone_in
 from cearegress.data.coding import Product, build_columns, code_terms
 from cearegress.data.columns import Column, from_codes, get_column, is_missing, read_column
 from cearegress.data.factors import Factor, learn_factor
@@ -213,8 +213,8 @@ def _assigned(
     return build_columns(products, {**values, **own}, count)
 
 
-def design_for_new_rows(layout: Layout, data: Any) -> tuple[Array, Array, pd.DataFrame]:
-    """The joined design of the complete rows of new data, their mask, and the data."""
+def design_for_new_rows(layout: Layout, data: Any) -> tuple[Array, Array, Array, pd.DataFrame]:
+    """The joined design and the arms of the complete rows of new data, their mask, and the data."""
     data = as_frame(data.to_frame().T.infer_objects() if isinstance(data, pd.Series) else data)
     names = dict.fromkeys(name for factor in layout.factors.values() for name in factor.columns)
     complete = np.ones(len(data), dtype=bool)
@@ -230,4 +230,7 @@ def design_for_new_rows(layout: Layout, data: Any) -> tuple[Array, Array, pd.Dat
     columns = {name: read_column(data[name].iloc[complete]) for name in names}
     values = {code: factor.evaluate(columns) for code, factor in layout.factors.items()}
     products = [product for item in layout.equations.values() for product in item.products]
-    return build_columns(products, values, int(complete.sum())), complete, data
+    arm = np.zeros(int(complete.sum()), dtype=np.intp)
+    if layout.treatment is not None:
+        arm = arm_positions(data[layout.treatment].iloc[complete], layout.arms)
+    return build_columns(products, values, len(arm)), arm, complete, data

@@ -91,6 +91,12 @@ class Patients:
     def __len__(self) -> int:
         return len(self.arm)
 
+    def design(self, arm: int, rows: slice) -> Array:
+        """Rows of the joined design with everybody put in one arm."""
+        design, own = self.exog[rows].copy(), self.assigned[arm]
+        design[:, self.varying] = own if len(own) == 1 else own[rows]
+        return design
+
     def linear_predictor(self, coefficients: Array, span: slice, rows: slice) -> Array:
         """One equation's predictor under every arm, shaped (batch, rows, arms)."""
         inside = (self.varying >= span.start) & (self.varying < span.stop)

@@ -3,7 +3,8 @@
 Each DataFrame's ``attrs`` mark it as simulated and hold the true values.
 """
 
+from cearegress.datasets.copula_designs import simulate_chen, simulate_fontaine
 from cearegress.datasets.liu_zhao import simulate_liu_zhao
 from cearegress.datasets.trial import simulate_trial
 
-__all__ = ["simulate_liu_zhao", "simulate_trial"]
+__all__ = ["simulate_chen", "simulate_fontaine", "simulate_liu_zhao", "simulate_trial"]

@@ -11,7 +11,8 @@ from cearegress._arrays import Array
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.labels import make_index, wtp_index
 from cearegress.decision.tables import require_comparison
-from cearegress.inference.estimates import Scalar, root
+from cearegress.inference.estimates import Scalar
+from cearegress.inference.linear import correlate
 
 _LOG2_POINTS = 16
 
@@ -86,11 +87,7 @@ def _quasi_random(means: ArmMeans, group: int) -> Array:
     gaps = joint.linear(
         np.vstack([means.selector(a) - means.selector(order[0]) for a in order[1:]])
     )
-    se = root(np.diag(gaps.covariance))
-    scale = np.where(se > 0, se, 1.0)
-    values, vectors = np.linalg.eigh(gaps.covariance / np.outer(scale, scale))
-    square_root = (vectors * root(np.where(values > 1e-12, values, 0.0))) @ vectors.T
-    noise = _standard_points(len(se), gaps.df) @ square_root * se
+    noise = correlate(_standard_points(len(gaps.values), gaps.df), gaps.covariance)
     draws = np.zeros((len(noise), len(order), 2))
     draws[:, order[1:]] = (gaps.values + noise).reshape(len(noise), -1, 2)
     # Arms that the model cannot tell apart must tie exactly, not up to rounding.

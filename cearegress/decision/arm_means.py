@@ -1,8 +1,9 @@
 """The one answer that every model gives."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from cearegress.inference.estimates import Joint
 
 @dataclass(frozen=True)
 class Draws:
-    """Replicates of the means, shaped (draws, groups, arms, 2).
+    """Bootstrap or posterior draws of the means, shaped (draws, groups, arms, 2).
 
     ``covariances`` holds each replicate's own covariance within each group, and ``second`` and
     ``third`` the moment sums of the patients' influences within each group.
@@ -23,6 +24,7 @@ class Draws:
     covariances: Array | None = None
     second: Array | None = None
     third: Array | None = None
+    posterior: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class ArmMeans:
     ``values`` is shaped (groups, arms, 2), with the control first and cost before effect, and
     ``covariance`` follows its flattened order. Without subgroups there is one group, labelled
     ``()``. ``counts`` is None when only differences from the control are known.
+    ``profile(group, weights, null)`` is a likelihood-ratio test, attached only while it is used.
     """
 
     arms: tuple[Hashable, ...]
@@ -42,10 +45,16 @@ class ArmMeans:
     covariance: Array
     df: float = math.inf
     draws: Draws | None = None
+    profile: Callable[[int, Array, float], float] | None = None
 
     def __post_init__(self) -> None:
         self.values.setflags(write=False)
         self.covariance.setflags(write=False)
+
+    @property
+    def posterior(self) -> bool:
+        """Whether these are posterior means and covariances."""
+        return self.draws is not None and self.draws.posterior
 
     def cells(self, first_arm: int = 0) -> Iterator[tuple[int, int]]:
         """Every (arm, group) position, in the order of the tables' rows."""
@@ -59,14 +68,15 @@ class ArmMeans:
         block = slice(group * width, (group + 1) * width)
         values, covariance = self.values[group].ravel(), self.covariance[block, block]
         draws = self.draws
+        profile = None if self.profile is None else partial(self.profile, group)
         if draws is None:
-            return Joint(values, covariance, self.df)
+            return Joint(values, covariance, self.df, profile=profile)
         moments = None
         if draws.second is not None and draws.third is not None:
             moments = (draws.second[group], draws.third[group])
         covariances = None if draws.covariances is None else draws.covariances[:, group]
         flat = draws.values[:, group].reshape(-1, width)
-        return Joint(values, covariance, self.df, flat, covariances, moments)
+        return Joint(values, covariance, self.df, flat, covariances, moments, profile)
 
     def selector(self, arm: int) -> Array:
         """The matrix that picks one arm's cost and effect out of a group's means."""

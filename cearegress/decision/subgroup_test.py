@@ -13,7 +13,7 @@ from cearegress.decision.tables import inb_table
 from cearegress.exceptions import CEAError
 from cearegress.inference.estimates import Joint
 from cearegress.inference.intervals import interval, pvalue
-from cearegress.inference.wald import scale_free_inverse
+from cearegress.inference.linear import scale_free_inverse
 
 
 @dataclass(frozen=True, repr=False, eq=False)

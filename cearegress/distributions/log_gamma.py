@@ -6,16 +6,14 @@ It is standard normal at q = 0, and everything here is smooth through that point
 import math
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
+from numpy.polynomial.polynomial import polyder, polyval
 from scipy import special
 
 from cearegress._arrays import Array
-from cearegress.distributions.dual import Dual, Value, chain, differenced, plain, where
+from cearegress.distributions.dual import Dual, Value, chain, differenced, plain
 from cearegress.distributions.elementary import (
     LOG_ROOT_TWO_PI,
-    log,
     log1p,
-    log_gamma,
     logit_from_tail,
     logit_slope,
 )
@@ -28,6 +26,8 @@ _POWERS = 8
 
 _REMAINDER = [1 / math.factorial(k + 2) for k in range(9)]
 _REMAINDER_SLOPE = [k / math.factorial(k + 2) for k in range(1, 10)]
+_STIRLING = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680])
+_GROWTH = np.array([(-1) ** k / (k * (k - 1)) for k in range(2, 10)])
 # Taylor coefficients of the first two terms of Temme's uniform expansion.
 _TEMME_0 = [-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600, 1 / 25515]
 _TEMME_1 = [-1 / 540, -1 / 288, 1 / 378, -77 / 77760, 1 / 4860]
@@ -36,13 +36,13 @@ _TEMME_1 = [-1 / 540, -1 / 288, 1 / 378, -77 / 77760, 1 / 4860]
 def _stirling_error(inverse: Value) -> Value:
     """log Gamma(a) less Stirling's approximation, as a function of 1 / a."""
     small = plain(inverse) < 0.04
-    a = 1 / where(small, 1.0, inverse)
-    direct = log_gamma(a) - (a - 0.5) * log(a) + a - LOG_ROOT_TWO_PI
-    if not np.any(small):
-        return direct
-    square = inverse * inverse
-    series = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
-    return where(small, series, direct)
+    a, x = 1 / np.where(small, 1.0, plain(inverse)), plain(inverse)
+    value = special.gammaln(a) - (a - 0.5) * np.log(a) + a - LOG_ROOT_TWO_PI
+    slope = a * a * (np.log(a) - special.digamma(a)) - a / 2
+    if np.any(small):
+        value = np.where(small, x * polyval(x * x, _STIRLING), value)
+        slope = np.where(small, polyval(x * x, _STIRLING * [1, 3, 5, 7]), slope)
+    return chain(value, (inverse, slope))
 
 
 def _exp_remainder(t: Array) -> Array:
@@ -71,13 +71,16 @@ def log_density(w: Value, q: Value) -> Value:
 
 def log_mean_factor(sigma: Value, q: Value) -> Value:
     """log E[exp(sigma W)]; NaN where that mean is infinite."""
-    t = where(plain(sigma * q) > -1, sigma * q, np.nan)
-    small = np.abs(plain(t)) < 0.01
-    safe = where(small, 1.0, t)
-    series: Value = 0.0
-    for k in range(8, 1, -1):
-        series = 1 / (k * (k - 1)) - t * series
-    growth = where(small, series, ((1 + safe) * log1p(safe) - safe) / (safe * safe))
+    t = sigma * q
+    at = np.where(plain(t) > -1, plain(t), np.nan)
+    t, small = chain(at, (t, 1.0)), np.abs(at) < 0.01
+    safe = np.where(small, 1.0, at)
+    value = ((1 + safe) * np.log1p(safe) - safe) / (safe * safe)
+    slope = (np.log1p(safe) / safe - 2 * value) / safe
+    if np.any(small):
+        value = np.where(small, polyval(at, _GROWTH), value)
+        slope = np.where(small, polyval(at, polyder(_GROWTH)), slope)
+    growth = chain(value, (t, slope))
     correction = _stirling_error(q * q / (1 + t)) - _stirling_error(q * q)
     return sigma * sigma * growth - log1p(t) / 2 + correction
 

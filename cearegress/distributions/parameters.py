@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from cearegress.distributions import elementary
-from cearegress.distributions.dual import Value
+from cearegress.distributions.dual import Value, partial, variable
 
 _Map = Callable[[Any], Any]
 
@@ -40,6 +40,10 @@ class Parameter:
     def natural(self, linked: Value) -> Value:
         """The inverse of `linked`."""
         return _LINKS[self.link][1](linked)
+
+    def slope(self, linked: Any) -> Any:
+        """The derivative of `natural`."""
+        return partial(self.natural(variable(linked, 0)), 0)
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -1,7 +1,9 @@
 """Estimates together with all that is known about their uncertainty."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -39,7 +41,11 @@ def skewness_constant(second: Array | float, third: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class Scalar:
-    """One estimate. ``draw_se`` holds each draw's own standard error."""
+    """One estimate. ``draw_se`` holds each draw's own standard error.
+
+    ``signed_root`` is the likelihood-ratio test of a null value. ``profile_limits`` replaces it
+    for an estimate that finds its own limits for a critical value.
+    """
 
     value: float
     se: float
@@ -47,6 +53,8 @@ class Scalar:
     draws: Array | None = None
     draw_se: Array | None = None
     acceleration: float = 0.0
+    signed_root: Callable[[float], float] | None = None
+    profile_limits: Callable[[float], tuple[float, float]] | None = None
 
     def probability_positive(self) -> float:
         """The share of draws above zero, ties counting half; without draws, its normal form."""
@@ -65,6 +73,7 @@ class Joint:
     """A short vector of estimates, from which linear combinations are taken.
 
     ``influence_moments`` holds the second and third moment sums of the patients' influences.
+    ``profile(weights, null)`` is the signed likelihood root for a combination of the estimates.
     """
 
     values: Array
@@ -73,10 +82,11 @@ class Joint:
     draws: Array | None = None
     draw_covariances: Array | None = None
     influence_moments: tuple[Array, Array] | None = None
+    profile: Callable[[Array, float], float] | None = None
 
     def linear(self, matrix: Array) -> "Joint":
         """The estimates ``matrix @ values``."""
-        moments = self.influence_moments
+        moments, profile = self.influence_moments, self.profile
         if moments is not None:
             third = np.einsum("ijk,ai,bj,ck->abc", moments[1], *[matrix] * 3, optimize=True)
             moments = (matrix @ moments[0] @ matrix.T, third)
@@ -87,6 +97,7 @@ class Joint:
             None if self.draws is None else self.draws @ matrix.T,
             None if self.draw_covariances is None else matrix @ self.draw_covariances @ matrix.T,
             moments,
+            None if profile is None else lambda weights, null: profile(weights @ matrix, null),
         )
 
     def scalar(self, *weights: float) -> Scalar:
@@ -108,4 +119,5 @@ class Joint:
             None if self.draws is None else self.draws @ vector,
             draw_se,
             acceleration,
+            None if self.profile is None else partial(self.profile, vector),
         )

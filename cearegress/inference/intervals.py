@@ -8,6 +8,7 @@ from scipy import special
 from cearegress._arrays import Array
 from cearegress.exceptions import BootstrapWarning, CEAError, warn
 from cearegress.inference.estimates import Scalar, reference_cdf, reference_quantile, standardised
+from cearegress.inference.profile import profile_limits
 
 WALD_METHODS = ("wald", "delta")
 RATIO_ONLY_METHODS = ("fieller", "exact", "bootstrap-fieller")
@@ -41,6 +42,12 @@ def limits(estimate: Scalar, method: str, tail: float) -> tuple[float, float]:
     if method in WALD_METHODS:
         margin = -reference_quantile(tail, estimate.df) * estimate.se
         return estimate.value - margin, estimate.value + margin
+    if method == "profile":
+        critical = -reference_quantile(tail, estimate.df)
+        if estimate.profile_limits is not None:
+            return estimate.profile_limits(critical)
+        assert estimate.signed_root is not None
+        return profile_limits(estimate.signed_root, estimate.value, estimate.se, critical)
     assert estimate.draws is not None
     if method == "bootstrap-t":
         low, high = order_statistics(estimate.pivots(), tail, tail)
@@ -68,13 +75,13 @@ def _rank(count: int, tail: float) -> int:
 
 def check_resolution(estimate: Scalar, method: str, tail: float) -> None:
     """Refuse, or warn about, limits that lie beyond the most extreme draw."""
-    if method not in BOOTSTRAP_METHODS or estimate.draws is None:
+    if method not in (*BOOTSTRAP_METHODS, "credible") or estimate.draws is None:
         return
     count = len(estimate.draws)
     if _rank(count, tail) < 1:
         raise CEAError(
-            f"{count:,} replicates cannot give limits that leave out {tail:.3g} in a tail. "
-            f"Use reps={math.ceil(1 / tail):,} at the very least, and 2,000 or more for a report."
+            f"{count:,} draws cannot give limits that leave out {tail:.3g} in a tail. "
+            f"Use {math.ceil(1 / tail):,} at the very least, and 2,000 or more for a report."
         )
     if method == "bca" and _rank(count, min(_bca_tails(estimate, tail))) < 1:
         warn(
@@ -103,6 +110,9 @@ def _bca_tails(estimate: Scalar, tail: float) -> tuple[float, float]:
 
 def pvalue(estimate: Scalar, method: str, alternative: str = "two-sided") -> float:
     """The p-value for a true value of zero that goes with the method's interval."""
+    if method == "profile":
+        assert estimate.signed_root is not None
+        return pvalue(Scalar(estimate.signed_root(0.0), 1.0, estimate.df), "wald", alternative)
     larger, smaller = (_one_sided(estimate, method, sign) for sign in (1.0, -1.0))
     if alternative == "two-sided":
         return min(1.0, 2 * min(larger, smaller))

@@ -59,13 +59,16 @@ def run_jobs(
     label: str,
     n_jobs: int | None,
     progress: bool | None,
+    prefer: str = "threads",
 ) -> list[Result]:
-    """The results of ``function(shared, batch)`` for each batch, in order."""
+    """The results of ``function(shared, batch)`` for each batch, in order.
+
+    Threads suit array work, which releases the interpreter lock; they need no copy of the data.
+    """
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise CEAError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
     try:
-        # NumPy releases the interpreter lock, so threads run in parallel without copying data.
-        parallel = joblib.Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
+        parallel = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
     except ValueError:  # a backend that only returns once everything has finished
         parallel = joblib.Parallel(n_jobs=n_jobs)
     results = []

@@ -13,6 +13,7 @@ from cearegress.inference.confidence_set import WHOLE_LINE, ConfidenceSet
 from cearegress.inference.estimates import Joint, Scalar, reference_quantile, root, standardised
 from cearegress.inference.fieller import fieller_roots, fieller_set, ratio_unit
 from cearegress.inference.normal_ratio import NormalRatio
+from cearegress.inference.profile import profile_ratio_set
 
 _ALWAYS_BOUNDED = (*intervals.WALD_METHODS, "exact")
 _SEARCH_ANGLES = np.linspace(-math.pi / 2, math.pi / 2, 48, endpoint=False)
@@ -32,6 +33,8 @@ def ratio_set(pair: Joint, method: str, alpha: float) -> ConfidenceSet:
     critical = -reference_quantile(tail, pair.df)
     if method == "fieller":
         return fieller_set(pair, -critical, critical)
+    if method == "profile":
+        return profile_ratio_set(pair, critical)
     if method in _ALWAYS_BOUNDED:
         fieller = fieller_set(pair, -critical, critical)
         if not fieller.is_bounded:
@@ -116,7 +119,7 @@ def ratio_difference_set(pairs: Joint, method: str, alpha: float) -> ConfidenceS
     sets = [ratio_set(pair, method, alpha) for pair in (first, second)]
     if not all(item.is_bounded for item in sets):
         return WHOLE_LINE
-    if method in ("percentile", "bca", "bootstrap-t"):
+    if method in ("percentile", "bca", "bootstrap-t", "credible"):
         return ConfidenceSet.union([intervals.interval(_difference(pairs), method, alpha)])
     # Recover each ratio's spread from its own limits, which keeps their asymmetry (MOVER).
     gradients = np.zeros((2, 4))

@@ -65,8 +65,14 @@ class Estimates(PostEstimation):
         draws = self._known[()].draws
         if draws is None:
             return ANALYTIC_METHODS
+        if draws.posterior:
+            return ("credible", *ANALYTIC_METHODS)
         lacking = STUDENTISED_METHODS if draws.covariances is None else ()
         return (*ANALYTIC_METHODS, *(name for name in BOOTSTRAP_METHODS if name not in lacking))
+
+    @property
+    def _posterior(self) -> bool:
+        return self._known[()].posterior
 
     def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
         means = self._known.get(by)
@@ -86,7 +92,7 @@ class Estimates(PostEstimation):
         return list(self._known)
 
     def _parameters(self, method: str) -> dict[str, Scalar]:
-        if method in BOOTSTRAP_METHODS:
+        if method not in ANALYTIC_METHODS:
             raise CEAError("A record keeps draws of the means, not of the parameters. Set target=.")
         df = self._known[()].df
         return {name: Scalar(self.params[name], se, df) for name, se in self.bse.items()}

@@ -43,7 +43,7 @@ def summarise(
     if means.counts is not None:
         parts.append(sections.patients(description, means))
     if description.coefficients is not None:
-        parts += sections.equations(description.coefficients, means.df, alpha)
+        parts += sections.equations(description.coefficients, means, alpha)
     parts += description.tables
     if means.counts is not None:
         parts.append(sections.arm_means(description, means, alpha))
@@ -62,6 +62,12 @@ def summarise(
         if len(means.arms) > 2:
             parts.append(sections.all_arms(means, wtp))
         notes.append(_net_benefit_note(means, wtp))
+    if means.posterior:
+        parts = [sections.as_posterior(part) for part in parts]
+        notes.append(
+            "Estimates are posterior means, with their standard deviations (SD) and equal-tailed "
+            "credible intervals (CrI). The ICER is the ratio of the posterior mean increments."
+        )
     return CESummary(parts, [*notes, *_method_notes(description, means), *description.notes])
 
 
@@ -82,9 +88,9 @@ def _comparison_notes(means: ArmMeans, icers: pd.DataFrame, alpha: float) -> lis
         if row["confidence_set"] == WHOLE_LINE:
             sentences.append("The data rule out no value of the ICER.")
         elif not row["confidence_set"].is_bounded:
-            sentences.append("The ICER's confidence set is unbounded; it is not an interval.")
+            sentences.append("The set for the ICER is unbounded; it is not an interval.")
         notes.append(" ".join(filter(None, sentences)))
-        if tests[position] >= alpha:
+        if tests[position] >= alpha and not means.posterior:
             unclear.append(f"{arm} (p = {tests[position]:.3f})")
     if unclear:
         notes.append(
@@ -99,7 +105,8 @@ def _comparison_notes(means: ArmMeans, icers: pd.DataFrame, alpha: float) -> lis
 def _net_benefit_note(means: ArmMeans, wtp: Array | None) -> str:
     if wtp is None:
         return "Pass wtp=, the willingness to pay, for net benefit and its probability."
-    source = "the normal approximation" if means.draws is None else "the bootstrap replicates"
+    draws = "the posterior draws" if means.posterior else "the bootstrap replicates"
+    source = "the normal approximation" if means.draws is None else draws
     return (
         "INB is the willingness to pay (WTP) times the extra effect, less the extra cost. P(CE), "
         f"the probability cost-effective, is that of a positive INB, from {source}."

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -123,9 +123,11 @@ def _read_means(item: dict[str, Any]) -> ArmMeans:
     size = 2 * math.prod(shape)
     draws = None
     if (saved := item["draws"]) is not None:
-        names = [field.name for field in fields(Draws)][1:]
+        names = ("covariances", "second", "third")
         extras = {name: _array(saved[name]) for name in names if saved[name] is not None}
-        draws = Draws(_array(saved["values"], -1, *shape, 2), **extras)
+        draws = Draws(
+            _array(saved["values"], -1, *shape, 2), **extras, posterior=saved["posterior"]
+        )
     return ArmMeans(
         arms=tuple(item["arms"]),
         by=tuple(item["by"]),

@@ -22,6 +22,8 @@ METHOD_NAMES = {
     "delta": "delta method",
     "fieller": "Fieller",
     "exact": "ratio of normals",
+    "profile": "profile likelihood",
+    "credible": "credible",
     "percentile": "bootstrap percentile",
     "bca": "bootstrap BCa",
     "bootstrap-t": "bootstrap-t",
@@ -36,6 +38,20 @@ def _rows(frame: pd.DataFrame) -> Iterable[Any]:
 def versus(means: ArmMeans, arm: Hashable) -> str:
     """The name of a comparison."""
     return f"{arm} vs {means.arms[0]}"
+
+
+def as_posterior(table: Table) -> Table:
+    """The table with posterior names for its columns, and without p-values."""
+    if not table.header:
+        return table
+    kept = [i for i, name in enumerate(table.header) if name != "p"]
+    names = {"SE": "SD", "Coef.": "Mean", "Estimate": "Mean"}
+    header = [
+        names.get(name, name).replace("% CI", "% CrI").replace("confidence", "credible")
+        for name in table.header
+    ]
+    rows = tuple(tuple(row[i] for i in kept) for row in table.rows)
+    return Table(table.title, tuple(header[i] for i in kept), rows, table.labels)
 
 
 def overview(description: Description) -> Table:
@@ -58,9 +74,10 @@ def patients(description: Description, means: ArmMeans) -> Table:
     return Table("Patients", ("Arm", "Analysed", "Dropped (missing values)"), rows)
 
 
-def equations(coefficients: Coefficients, df: float, alpha: float) -> list[Table]:
+def equations(coefficients: Coefficients, means: ArmMeans, alpha: float) -> list[Table]:
     """One table of coefficients for each block."""
     se = np.sqrt(np.diag(coefficients.covariance))
+    df = means.df
     letter = "z" if np.isinf(df) else "t"
     header = ("Term", "Coef.", "SE", letter, "p", f"{numbers.level(alpha)} CI")
     result = []
@@ -69,6 +86,9 @@ def equations(coefficients: Coefficients, df: float, alpha: float) -> list[Table
         for term, position in terms.items():
             item = Scalar(coefficients.values[position], se[position], df)
             number = numbers.to_precision_of([item.se])
+            if item.se == 0:
+                rows.append((term, number(item.value), "at limit", "", "", ""))
+                continue
             rows.append(
                 (
                     term,
@@ -79,7 +99,8 @@ def equations(coefficients: Coefficients, df: float, alpha: float) -> list[Table
                     numbers.limits(number, *interval(item, "wald", alpha)),
                 )
             )
-        result.append(Table(title, header, tuple(rows)))
+        shown = 3 if means.posterior else len(header)
+        result.append(Table(title, header[:shown], tuple(row[:shown] for row in rows)))
     return result
 
 

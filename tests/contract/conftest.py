@@ -1,5 +1,6 @@
 """The models that must keep the contract. A new model adds a `Case` here."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import pytest
@@ -15,6 +16,7 @@ class Case:
     settings: dict = field(default_factory=dict)
     # How closely two fits of the same data must agree.
     rtol: float = 1e-8
+    has_likelihood: bool = True
 
     def build(self, data, formula=FORMULAS, **keywords):
         return self.model.from_formula(formula, data, **{**ARMS, **self.options, **keywords})
@@ -26,11 +28,17 @@ class Case:
 CASES = {
     "sur": Case(cea.SURRatioModel),
     "sur-mle": Case(cea.SURRatioModel, settings={"method": "mle", "cov_type": "nonrobust"}),
+    "copula": Case(cea.CopulaCEModel, rtol=1e-5),
+    "copula-itau": Case(
+        cea.CopulaCEModel, {"copula": "gaussian"}, {"method": "itau"}, has_likelihood=False
+    ),
 }
 
 
 @pytest.fixture(params=CASES)
 def case(request):
+    # The example trial follows no model exactly; each model's own tests check this warning.
+    warnings.simplefilter("ignore", cea.MisfitWarning)
     return CASES[request.param]
 
 

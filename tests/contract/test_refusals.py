@@ -158,7 +158,8 @@ def test_one_mask_is_applied_before_stateful_transforms(case, trial, backend):
     gone = np.logical_or.reduce(list(lost.values()))
     with pytest.warns(cea.MissingDataWarning, match=f"Dropped {gone.sum()} of 300") as caught:
         res = case.fit(holed, formulas)
-    assert [item.filename.endswith("conftest.py") for item in caught] == [True]
+    sources = [item.filename for item in caught if item.category is cea.MissingDataWarning]
+    assert len(sources) == 1 and sources[0].endswith("conftest.py")
     expected = case.fit(trial[~gone], formulas)
     pd.testing.assert_series_equal(res.params, expected.params, rtol=case.rtol)
     counts = {row[0].data: row[2].data for row in res.summary().tables[1]}

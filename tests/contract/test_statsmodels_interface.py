@@ -36,7 +36,12 @@ def test_attributes_agree_with_each_other(res, trial):
     assert_allclose(limits, np.transpose(stats.norm.interval(0.9, res.params, res.bse)))
 
 
-def test_likelihood(res):
+def test_likelihood(case, res):
+    if not case.has_likelihood:
+        for name in ("llf", "aic", "bic"):
+            with pytest.raises(cea.CEAError, match="no likelihood"):
+                getattr(res, name)
+        return
     assert res.llf == pytest.approx(res.model.loglike(res.params), rel=1e-10)
     parameters = res.aic / 2 + res.llf
     assert round(parameters) >= len(res.params)

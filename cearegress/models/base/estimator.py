@@ -17,6 +17,7 @@ class Fit:
     """The outcome of one fit, free of patients' values.
 
     ``settings`` are the keywords that repeat it, and ``details`` the family's own results.
+    A posterior has ``draws`` of the parameters, and the ``seed`` that made them.
     """
 
     params: Array
@@ -26,10 +27,15 @@ class Fit:
     details: dict[str, Any] = field(default_factory=dict)
     unadjusted: ArmMeans | None = None
     notes: tuple[str, ...] = ()
+    draws: Array | None = None
+    seed: int | None = None
 
 
 class Predictor(Protocol):
     """Mean cost and effect on their natural scale, for parameters shaped (batch, parameters)."""
+
+    # False if all patients have the same predictions.
+    varies: bool
 
     def predict_arms(self, params: Array, rows: slice) -> Array:
         """Each patient's means under every arm, shaped (batch, rows, arms, 2)."""
@@ -61,6 +67,7 @@ class LinearPredictor:
     def __init__(self, layout: Layout, patients: Patients) -> None:
         self._spans = [layout.spans[key] for key in OUTCOMES]
         self._patients = patients
+        self.varies = bool(layout.covariates)
 
     def predict_arms(self, params: Array, rows: slice) -> Array:
         parts = [self._patients.linear_predictor(params[:, s], s, rows) for s in self._spans]

@@ -13,12 +13,13 @@ from cearegress.data.from_formula import design_for_new_rows
 from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.exceptions import CEAError
 from cearegress.models.base.estimator import Estimator, Fit
+from cearegress.models.base.profiling import Surface
 
 
 class CEModel(LikelihoodModel):
     """A joint model of cost and effect.
 
-    A family supplies `_estimator` and `_predict`; the results do the rest.
+    A family supplies `_estimator`, and `_predict` unless its means are linear.
     """
 
     families: ClassVar[dict[str, type["CEModel"]]] = {}
@@ -89,9 +90,21 @@ class CEModel(LikelihoodModel):
         """The batched estimator that repeats ``fit`` under case weights."""
         raise NotImplementedError
 
-    def _predict(self, params: Array, design: Array, arm: Array | None) -> Array:
-        """Mean cost and effect for rows of the joined design, shaped (rows, 2)."""
+    def _surface(self, fit: Fit) -> Surface:
+        """The likelihood that ``fit`` has, for profile intervals."""
         raise NotImplementedError
+
+    def _predict(self, params: Array, design: Array, arm: Array | None) -> Array:
+        """Mean cost and effect for rows of the joined design, shaped (rows, 2).
+
+        ``arm`` is None if the rows came already coded in a way that does not show it.
+        """
+        spans = [self._layout.spans[key] for key in OUTCOMES]
+        return np.column_stack([design[:, span] @ params[span] for span in spans])
+
+    def information(self, params: Any) -> Array:
+        """The observed information, which is minus ``hessian``."""
+        return -self.hessian(params)
 
     def _checked_params(self, params: Any) -> Array:
         values = np.asarray(params, dtype=float)
@@ -122,10 +135,10 @@ class CEModel(LikelihoodModel):
             patients = self._patients
             values, index = self._predict(params, patients.exog, patients.arm), patients.index
         elif transform and layout.equations["cost"].formula is not None:
-            design, complete, data = design_for_new_rows(layout, exog)
+            design, arm, complete, data = design_for_new_rows(layout, exog)
             values, index = np.full((len(data), 2), np.nan), data.index
-            values[complete] = self._predict(params, design, None)
+            values[complete] = self._predict(params, design, arm)
         else:
-            values = self._predict(params, design_for_new_arrays(layout, exog), None)
+            values = self._predict(params, *design_for_new_arrays(layout, exog))
             index = exog.index if isinstance(exog, pd.DataFrame) else None
         return pd.DataFrame(values, index=index, columns=list(OUTCOMES))

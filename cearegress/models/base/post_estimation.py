@@ -365,8 +365,9 @@ class PostEstimation(Source):
         alpha : float, default 0.05
             One minus the confidence level.
         method : str, default "wald"
-            "wald" (also "delta"), "percentile", "bca" or "bootstrap-t"; for ratios also
-            "fieller", "exact" and "bootstrap-fieller".
+            "wald" (also "delta"), "profile", "percentile", "bca" or "bootstrap-t"; for ratios
+            also "fieller", "exact" and "bootstrap-fieller". Results with posterior draws have
+            "credible", which is then the default everywhere.
         target : {"params", "increments", "icer", "rce", "inb"}, optional
             By default the parameters; for methods that exist only for ratios, the ICER (the
             RCE if there is one group).

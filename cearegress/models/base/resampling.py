@@ -139,7 +139,7 @@ class _Means:
         if not len(means.values):
             _, groups, arms, _ = means.values.shape
             return means.values, np.empty((0, groups, 2 * arms, 2 * arms))
-        return means.values, means.group_covariances()
+        return means.values, means.by_group(means.covariance())
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from cearegress._arguments import check_choice, listing, strict_keywords
 from cearegress._arrays import Array
 from cearegress.exceptions import CEAError
-from cearegress.inference.wald import scale_free_inverse
+from cearegress.inference.linear import scale_free_inverse
 
 
 class Restrictions(LikelihoodModelResults):

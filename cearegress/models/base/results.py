@@ -24,11 +24,13 @@ from cearegress.models.base import saving
 from cearegress.models.base.estimator import Estimator, Fit
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.post_estimation import PostEstimation
+from cearegress.models.base.profiling import Profile
 from cearegress.models.base.resampling import REFIT_FAILURE, Bootstrap, Replicates, failure_note
 from cearegress.models.base.restrictions import Restrictions
 from cearegress.models.base.source import ANALYTIC_METHODS, DEFAULT_REPS
-from cearegress.models.base.standardisation import Standardisation, count_patients
+from cearegress.models.base.standardisation import Standardisation, count_patients, posterior_means
 from cearegress.report.description import Coefficients, Description
+from cearegress.report.table import Table
 
 MOST_REPS = 1_000_000
 
@@ -210,7 +212,21 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
 
     @property
     def _methods(self) -> tuple[str, ...]:
-        return (*ANALYTIC_METHODS, *BOOTSTRAP_METHODS)
+        if self._posterior:
+            return ("credible", *ANALYTIC_METHODS)
+        profile = () if self._fit.llf is None else ("profile",)
+        return (*ANALYTIC_METHODS, *profile, *BOOTSTRAP_METHODS)
+
+    @property
+    def _posterior(self) -> bool:
+        return self._fit.draws is not None
+
+    def _profiled(self, means: ArmMeans) -> ArmMeans:
+        groups = self._subgroups(means.by)
+        fitted = Standardisation(self._estimator, groups, self.params[None], None)
+        averaging = fitted.by_group(fitted.averaging_covariance())[0]
+        profile = Profile(self.model._surface(self._fit))
+        return profile.means(means, self._estimator.predictor, groups, averaging)
 
     def _subgroups(self, by: tuple[Hashable, ...]) -> Subgroups:
         return find_subgroups(self.model._layout, self.model._patients, by)
@@ -222,6 +238,8 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
     def _resampled(
         self, reps: int | None, rng: Seed, n_jobs: int | None, progress: bool | None
     ) -> Self:
+        if self._posterior:
+            raise CEAError("These results carry posterior draws, which take a bootstrap's place.")
         if self._replicates is not None and reps is None and rng is None:
             return self
         reps = check_count("reps", DEFAULT_REPS if reps is None else reps, 2)
@@ -240,12 +258,13 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
         self, groups: Subgroups, draws: Array | None, covariances: Array | None
     ) -> ArmMeans:
         layout, patients = self.model._layout, self.model._patients
+        labels = layout.arms, groups.by, groups.labels, count_patients(layout, patients, groups)
+        if self._posterior:
+            values, covariance, sampled = posterior_means(self._estimator, groups, self._fit)
+            return ArmMeans(*labels, values, covariance, draws=sampled)
         means = Standardisation(self._estimator, groups, self.params[None], None)
         return ArmMeans(
-            layout.arms,
-            groups.by,
-            groups.labels,
-            count_patients(layout, patients, groups),
+            *labels,
             means.values[0],
             means.covariance()[0],
             draws=None if draws is None else Draws(draws, covariances, *means.influence_moments()),
@@ -253,6 +272,7 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
 
     def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
         known = self._known.get(by)
+        studentised &= self._replicates is not None
         if known and not (studentised and known.draws and known.draws.covariances is None):
             return known
         groups = self._subgroups(by)
@@ -277,7 +297,12 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
 
     def _parameters(self, method: str) -> dict[str, Scalar]:
         items = [Scalar(*pair) for pair in zip(self.params, self.bse, strict=True)]
-        if self._replicates is not None and method in BOOTSTRAP_METHODS:
+        if method == "profile":
+            profile = Profile(self.model._surface(self._fit))
+            items = [profile.parameter(i, item) for i, item in enumerate(items)]
+        elif self._fit.draws is not None:
+            items = [replace(item, draws=self._fit.draws[:, i]) for i, item in enumerate(items)]
+        elif self._replicates is not None and method in BOOTSTRAP_METHODS:
             draws, errors = self._replicates.params[self._replicates.succeeded], None
             acceleration = np.zeros(len(items))
             if method == "bootstrap-t":
@@ -301,6 +326,15 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
         """The family's own lines at the top of a summary."""
         raise NotImplementedError
 
+    def _likelihood_facts(self) -> dict[str, str]:
+        if self._fit.llf is None:
+            return {}
+        return {"Log-likelihood": f"{self.llf:,.2f} (AIC {self.aic:,.2f}, BIC {self.bic:,.2f})"}
+
+    def _tables(self) -> tuple[Table, ...]:
+        """The family's own tables in a summary."""
+        return ()
+
     def _blocks(self) -> dict[str, dict[str, int]]:
         """The titled tables in which the parameters are shown."""
         layout = self.model._layout
@@ -309,6 +343,7 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
                 term: layout.spans[key].start + i for i, term in enumerate(equation.terms)
             }
             for key, equation in layout.equations.items()
+            if key in OUTCOMES
         }
 
     @cached_property
@@ -335,6 +370,7 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
                 tuple(self.model.exog_names), fit.params, fit.covariance, self._blocks()
             ),
             unadjusted=fit.unadjusted,
+            tables=self._tables(),
             notes=tuple(notes),
         )
 

@@ -34,6 +34,14 @@ class Source:
         """The interval methods on offer."""
         raise NotImplementedError
 
+    @property
+    def _posterior(self) -> bool:
+        raise NotImplementedError
+
+    def _profiled(self, means: ArmMeans) -> ArmMeans:
+        """The means with their likelihood-ratio test."""
+        raise NotImplementedError
+
     def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
         """The means by subgroup; if ``studentised``, each draw has its own covariance."""
         raise NotImplementedError
@@ -57,7 +65,7 @@ class Source:
         raise NotImplementedError
 
     def _default_method(self, ratio: bool) -> str:
-        return "fieller" if ratio else "wald"
+        return "credible" if self._posterior else "fieller" if ratio else "wald"
 
     def _for_method(
         self,
@@ -84,6 +92,7 @@ class Source:
         """The means by subgroup, with a warning if the model cannot tell the subgroups apart."""
         names = by_columns(by)
         means = self._arm_means(names, method in STUDENTISED_METHODS)
+        means = self._profiled(means) if method == "profile" else means
         if not names:
             return means
         if not compared or len(means.arms) == 1:

@@ -1,15 +1,17 @@
 """Arm means by standardisation: predict everybody under each arm, then average."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from cearegress._arrays import Array, row_chunks, transposed
 from cearegress.data.sample import Layout, Patients
 from cearegress.data.subgroups import Subgroups
-from cearegress.decision.arm_means import ArmMeans
-from cearegress.inference.sandwich import outer_sum, symmetric
-from cearegress.models.base.estimator import Estimator
+from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.inference.linear import correlate
+from cearegress.inference.sandwich import Linearisation, outer_sum, symmetric
+from cearegress.models.base.estimator import Estimator, Fit
 
 
 class Standardisation:
@@ -23,6 +25,7 @@ class Standardisation:
     ) -> None:
         self._estimator, self._groups = estimator, groups
         self._params, self._weights = params, weights
+        self._varies = estimator.predictor.varies
         averages, sizes = [], []
         for shares, size in self._shares():
             averages.append(estimator.predictor.average(params, shares))
@@ -40,43 +43,56 @@ class Standardisation:
             size[size == 0] = np.nan
             yield weights / size, size
 
-    def _linearised(self) -> tuple[Array | None, Iterator[tuple[slice, Array, Array]]]:
-        """Any model-based covariance, and each chunk's influences via the fit and the average."""
+    @cached_property
+    def _jacobian(self) -> Array:
         predictor = self._estimator.predictor
+        parts = [predictor.average_jacobian(self._params, shares) for shares, _ in self._shares()]
+        return np.stack(parts, axis=1).reshape(len(self._params), -1, self._params.shape[1])
+
+    @cached_property
+    def _fit(self) -> Linearisation:
+        return self._estimator.linearise(self._params, self._weights)
+
+    def _chunks(self) -> Iterator[slice]:
+        width = max(self.values.size, self._params.size)
+        return row_chunks(len(self._groups.member), width)
+
+    def _averaging(self, rows: slice) -> Array:
+        """Each patient's influence through being one of those averaged over."""
         batch, groups = self.values.shape[:2]
-        jacobian = np.stack(
-            [predictor.average_jacobian(self._params, shares) for shares, _ in self._shares()], 1
-        ).reshape(batch, -1, self._params.shape[1])
-        fit = self._estimator.linearise(self._params, self._weights)
-        directions = transposed(jacobian @ fit.bread)
+        member = self._groups.member[rows]
+        centred = (
+            self._estimator.predictor.predict_arms(self._params, rows) - self.values[:, member]
+        )
+        influence = np.zeros((batch, len(member), groups, *centred.shape[2:]))
+        influence[:, np.arange(len(member)), member] = centred / self._sizes[:, member, None, None]
+        return influence.reshape(batch, len(member), -1)
 
-        def chunks() -> Iterator[tuple[slice, Array, Array]]:
-            for rows in row_chunks(fit.patients, batch * max(jacobian.shape[1:])):
-                member = self._groups.member[rows]
-                centred = predictor.predict_arms(self._params, rows) - self.values[:, member]
-                sampling = np.zeros((batch, len(member), groups, *centred.shape[2:]))
-                sampling[:, np.arange(len(member)), member] = (
-                    centred / self._sizes[:, member, None, None]
-                )
-                yield rows, fit.scores(rows) @ directions, sampling.reshape(batch, len(member), -1)
+    def _influences(self) -> Iterator[tuple[slice, Array]]:
+        directions = transposed(self._jacobian @ self._fit.bread)
+        for rows in self._chunks():
+            through_fit = self._fit.scores(rows) @ directions
+            yield rows, through_fit + self._averaging(rows) if self._varies else through_fit
 
-        if fit.covariance is None:
-            return None, chunks()
-        return jacobian @ fit.covariance @ transposed(jacobian), chunks()
+    def averaging_covariance(self) -> Array:
+        """The covariance that the means have from their patients' covariates alone."""
+        total = np.zeros((len(self.values), *[self.values[0].size] * 2))
+        for rows in self._chunks() if self._varies else ():
+            total += outer_sum(self._averaging(rows), self._weights, rows)
+        return total
 
-    def covariance(self) -> Array:
-        """The covariance of the flattened means, including that of the averaged covariates."""
-        model_based, chunks = self._linearised()
-        total = 0.0 if model_based is None else model_based
-        for rows, fitted, sampling in chunks:
-            terms = fitted + sampling if model_based is None else sampling
-            total = total + outer_sum(terms, self._weights, rows)
-        return symmetric(np.asarray(total))
+    def covariance(self, robust: bool = False) -> Array:
+        """The covariance of the flattened means; the sandwich if the fit or ``robust`` asks."""
+        if self._fit.covariance is None or robust:
+            parts = (outer_sum(terms, self._weights, rows) for rows, terms in self._influences())
+            return symmetric(np.asarray(sum(parts)))
+        through_fit = self._jacobian @ self._fit.covariance @ transposed(self._jacobian)
+        return symmetric(through_fit + self.averaging_covariance())
 
-    def group_covariances(self) -> Array:
-        """The diagonal blocks of `covariance`, shaped (batch, groups, 2 * arms, 2 * arms)."""
+    def by_group(self, covariance: Array) -> Array:
+        """The diagonal blocks of a covariance, shaped (batch, groups, 2 * arms, 2 * arms)."""
         batch, groups, arms, _ = self.values.shape
-        blocks = self.covariance().reshape(batch, groups, 2 * arms, groups, 2 * arms)
+        blocks = covariance.reshape(batch, groups, 2 * arms, groups, 2 * arms)
         return np.einsum("bgigj->bgij", blocks).copy()
 
     def influence_moments(self) -> tuple[Array, Array]:
@@ -84,12 +100,31 @@ class Standardisation:
         _, groups, arms, _ = self.values.shape
         second = np.zeros((groups, 2 * arms, 2 * arms))
         third = np.zeros((groups, 2 * arms, 2 * arms, 2 * arms))
-        for _, fitted, sampling in self._linearised()[1]:
-            influence = (fitted + sampling).reshape(-1, groups, 2 * arms).swapaxes(0, 1)
+        for _, terms in self._influences():
+            influence = terms.reshape(-1, groups, 2 * arms).swapaxes(0, 1)
             second += transposed(influence) @ influence
             for i in range(2 * arms):
                 third[:, i] += transposed(influence * influence[..., i, None]) @ influence
         return second, third
+
+
+def posterior_means(
+    estimator: Estimator, groups: Subgroups, fit: Fit
+) -> tuple[Array, Array, Draws]:
+    """The posterior mean, covariance and draws of the arm means.
+
+    Each draw gets normal noise for the sampling of the covariates that were averaged over.
+    """
+    assert fit.draws is not None and fit.seed is not None
+    batches = row_chunks(len(fit.draws), fit.draws.shape[1] * 16)
+    values = np.concatenate(
+        [Standardisation(estimator, groups, fit.draws[rows], None).values for rows in batches]
+    )
+    flat = values.reshape(len(values), -1)
+    averaging = Standardisation(estimator, groups, fit.params[None], None).averaging_covariance()
+    noise = np.random.default_rng([fit.seed, 1]).standard_normal(flat.shape)
+    flat += correlate(noise - noise.mean(axis=0), averaging[0])
+    return values.mean(axis=0), np.cov(flat.T), Draws(values, posterior=True)
 
 
 def count_patients(layout: Layout, patients: Patients, groups: Subgroups) -> Array:

@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from cearegress._arrays import Array, transposed
+from cearegress.exceptions import ConvergenceError
+from cearegress.inference.linear import full_rank
 from cearegress.inference.sandwich import EXACTLY_FITTED, Linearisation, leverage_inflation
+from cearegress.models.base.coordinates import Coordinates
 from cearegress.models.base.estimator import Predictor
 from cearegress.models.sur.moments import Moments
 
-# In the orthonormal coordinates the full sample's eigenvalues are all 1.
-_LOST_RANK = 1e-9
-# In those coordinates a step of 1 is about one standard error.
+# In the orthonormal coordinates a step of 1 is about one standard error.
 _CONVERGED = 1e-9
 
 
@@ -58,9 +59,9 @@ class SUREstimator:
     def _solve(self, cross: Array) -> Solution:
         moments = self.moments
         cost, effect = moments.spans
-        succeeded = _full_rank(cross[:, cost, cost])
+        succeeded = full_rank(cross[:, cost, cost])
         if not moments.shared:
-            succeeded &= _full_rank(cross[:, effect, effect])
+            succeeded &= full_rank(cross[:, effect, effect])
         # A harmless stand-in lets the rest of the batch be solved in one call.
         cross[~succeeded] = moments.full
         if moments.shared:
@@ -85,7 +86,7 @@ class SUREstimator:
             precision = np.linalg.inv(sigma)
             right = (cross[:, moments.column, -2:] * precision[:, moments.equation]).sum(axis=-1)
             previous = step
-            step = np.linalg.solve(self._blocks(cross, precision), right[..., None])[..., 0]
+            step = np.linalg.solve(self.blocks(cross, precision), right[..., None])[..., 0]
             if self._method == "fgls":
                 break
             settled = np.abs(step - previous).max(axis=1) < _CONVERGED
@@ -95,7 +96,7 @@ class SUREstimator:
             sigma = self.residual_covariance(cross, step)
         return Solution(cross, step, sigma, precision, succeeded, iterations)
 
-    def _blocks(self, cross: Array, weight: Array) -> Array:
+    def blocks(self, cross: Array, weight: Array) -> Array:
         """The design cross-products, with block (i, j) multiplied by ``weight[i, j]``."""
         spans = self.moments.spans
         cut = spans[0].stop
@@ -128,7 +129,7 @@ class SUREstimator:
             self.full_sample if weights is None else self._solve(moments.cross_products(weights))
         )
         precision = solution.precision
-        bread = moments.transform @ np.linalg.inv(self._blocks(solution.cross, precision))
+        bread = moments.transform @ np.linalg.inv(self.blocks(solution.cross, precision))
         maker = self.residual_maker(solution.step) @ precision
         leverage = self._leverage(solution)
         terms = np.bincount(moments.equation)
@@ -145,7 +146,7 @@ class SUREstimator:
 
         covariance = None
         if self._cov_type == "nonrobust":
-            meat = self._blocks(solution.cross, precision @ solution.sigma @ precision)
+            meat = self.blocks(solution.cross, precision @ solution.sigma @ precision)
             covariance = bread @ meat @ transposed(bread)
         return Linearisation(bread, scores, moments.patients, covariance)
 
@@ -166,9 +167,21 @@ class _Leverage:
         return np.stack(parts, axis=1)
 
 
-def _full_rank(grams: Array) -> Array:
-    try:
-        np.linalg.cholesky(grams - _LOST_RANK * np.eye(grams.shape[-1]))
-    except np.linalg.LinAlgError:
-        return np.linalg.eigvalsh(grams)[:, 0] > _LOST_RANK
-    return np.ones(len(grams), dtype=bool)
+class SURSurface:
+    """The Gaussian log-likelihood, maximised over the error covariance."""
+
+    def __init__(self, estimator: SUREstimator) -> None:
+        self._estimator, moments = estimator, estimator.moments
+        solution = estimator.full_sample
+        if not solution.succeeded[0]:
+            raise ConvergenceError("Maximum likelihood did not converge, so it has no profile.")
+        self.coordinates = Coordinates(moments.origin, moments.transform, {})
+        self.top = solution.step[0]
+        self.curvature = estimator.blocks(solution.cross, np.linalg.inv(solution.sigma))[0]
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        moments = self._estimator.moments
+        sigma = self._estimator.residual_covariance(moments.full, x)
+        slopes = moments.full @ self._estimator.residual_maker(x) @ np.linalg.inv(sigma)
+        height = -moments.patients / 2 * np.linalg.slogdet(sigma)[1]
+        return height, slopes[:, moments.column, moments.equation]

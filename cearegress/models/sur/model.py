@@ -8,7 +8,7 @@ import numpy as np
 
 from cearegress._arguments import check_choice, check_count, strict_keywords
 from cearegress._arrays import Array, row_chunks
-from cearegress.data.formula import OUTCOMES, Formula
+from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.sample import Sample
@@ -18,7 +18,7 @@ from cearegress.models.base.estimator import Fit, LinearPredictor
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.results import CEResultsWrapper
 from cearegress.models.base.standardisation import unadjusted_means
-from cearegress.models.sur.estimator import SUREstimator
+from cearegress.models.sur.estimator import SUREstimator, SURSurface
 from cearegress.models.sur.moments import Moments
 from cearegress.models.sur.results import METHOD_NAMES, SURRatioResults
 
@@ -127,6 +127,9 @@ class SURRatioModel(CEModel):
     def _estimator(self, fit: Fit) -> SUREstimator:
         return self._configured(**fit.settings)
 
+    def _surface(self, fit: Fit) -> SURSurface:
+        return SURSurface(self._configured("mle", "nonrobust", max(fit.settings["maxiter"], 500)))
+
     @strict_keywords
     def fit(
         self, method: str = "fgls", *, cov_type: str = "HC2", maxiter: int = 500
@@ -191,10 +194,6 @@ class SURRatioModel(CEModel):
         )
         return (warn(message, DesignWarning),)
 
-    def _predict(self, params: Array, design: Array, arm: Array | None) -> Array:
-        spans = [self._layout.spans[key] for key in OUTCOMES]
-        return np.column_stack([design[:, span] @ params[span] for span in spans])
-
     def _concentrated(self, sigma: Array) -> float:
         return -self.nobs * (math.log(2 * math.pi) + 1 + np.linalg.slogdet(sigma)[1] / 2)
 
@@ -239,7 +238,3 @@ class SURRatioModel(CEModel):
         within = self.exog.T @ self.exog - weighted @ products.T / self.nobs
         crossed = weighted[:, equation]
         return crossed * crossed.T / self.nobs - within * precision[np.ix_(equation, equation)]
-
-    def information(self, params: Any) -> Array:
-        """The observed information, which is minus `hessian`."""
-        return -self.hessian(params)

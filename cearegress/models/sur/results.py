@@ -63,5 +63,5 @@ class SURRatioResults(CEResults):
             "Estimator": METHOD_NAMES[self.method],
             "Standard errors": f"robust ({self.cov_type})" if robust else "nonrobust",
             "Residual correlation": f"{sigma[0, 1] / math.sqrt(sigma[0, 0] * sigma[1, 1]):z.3f}",
-            "Log-likelihood": f"{self.llf:,.2f} (AIC {self.aic:,.2f}, BIC {self.bic:,.2f})",
+            **self._likelihood_facts(),
         }

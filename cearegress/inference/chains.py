@@ -1,0 +1,44 @@
+"""Diagnostics for Markov chains."""
+
+import numpy as np
+from scipy import fft, special, stats
+
+from cearegress._arrays import Array
+from cearegress.exceptions import SamplingWarning, warn
+
+_FEWEST_EFFECTIVE = 400
+_HIGHEST_RHAT = 1.05
+
+
+def diagnose(draws: Array) -> tuple[float, float]:
+    """The smallest effective sample size and the largest R-hat over the columns that vary.
+
+    Both are computed on normal scores of ranks, with the chain cut into four parts.
+    """
+    draws = draws[: len(draws) // 4 * 4, np.ptp(draws, axis=0) > 0]
+    if not draws.size:
+        return 1.0, np.inf
+    scores = special.ndtri((stats.rankdata(draws, axis=0) - 0.5) / len(draws))
+    parts = scores.reshape(4, -1, scores.shape[1])
+    length = parts.shape[1]
+    spectrum = fft.rfft(parts - parts.mean(axis=1, keepdims=True), 2 * length, axis=1)
+    autocovariance = fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :length].mean(axis=0) / length
+    within = autocovariance[0] * length / (length - 1)
+    total = autocovariance[0] + parts.mean(axis=1).var(axis=0, ddof=1)
+    correlation = 1 - (within - autocovariance) / total
+    # Geyer's rule: sum pairs of lags while they stay positive, and never let them rise.
+    pairs = correlation[: length // 2 * 2].reshape(-1, 2, len(total)).sum(axis=1)
+    time = 2 * np.maximum(np.minimum.accumulate(pairs, axis=0), 0).sum(axis=0) - 1
+    with np.errstate(divide="ignore"):
+        return float(len(draws) / max(time.max(), 1.0)), float(np.sqrt(total / within).max())
+
+
+def mixing_notes(effective: float, rhat: float, draws: int, advice: str) -> tuple[str, ...]:
+    """Warn if the draws are worth too few independent ones, or drift."""
+    if effective >= min(_FEWEST_EFFECTIVE, draws / 4) and rhat <= _HIGHEST_RHAT:
+        return ()
+    message = (
+        f"The sampler mixed poorly: {draws:,} draws are worth {effective:,.0f} independent ones, "
+        f"and R-hat is {rhat:.3f}. {advice}"
+    )
+    return (warn(message, SamplingWarning),)

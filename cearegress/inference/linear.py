@@ -1,0 +1,41 @@
+"""Small pieces of linear algebra on batches of matrices."""
+
+import numpy as np
+
+from cearegress._arrays import Array
+from cearegress.inference.estimates import root
+
+_LOST_RANK = 1e-9
+
+
+def full_rank(grams: Array) -> Array:
+    """Which weighted cross-products of a design that was orthonormal keep their rank."""
+    try:
+        np.linalg.cholesky(grams - _LOST_RANK * np.eye(grams.shape[-1]))
+    except np.linalg.LinAlgError:
+        return np.linalg.eigvalsh(grams)[:, 0] > _LOST_RANK
+    return np.ones(len(grams), dtype=bool)
+
+
+def _spectrum(covariance: Array) -> tuple[Array, Array, Array]:
+    """Standard errors, and the eigenvalues and vectors of the correlations that are not noise.
+
+    Judged on the raw scale, a direction in QALYs would vanish beside one in money.
+    """
+    se = root(np.diag(covariance))
+    se = np.where(se > 0, se, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(se, se))
+    kept = values > 1e-12 * values.max()
+    return se, values[kept], vectors[:, kept]
+
+
+def scale_free_inverse(covariance: Array) -> tuple[Array, int]:
+    """A generalised inverse and the rank, neither depending on units."""
+    se, values, vectors = _spectrum(covariance)
+    return (vectors / values) @ vectors.T / np.outer(se, se), len(values)
+
+
+def correlate(noise: Array, covariance: Array) -> Array:
+    """Give rows of independent standard noise this covariance, which may be singular."""
+    se, values, vectors = _spectrum(covariance)
+    return noise @ ((vectors * np.sqrt(values)) @ vectors.T) * se

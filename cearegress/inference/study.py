@@ -1,0 +1,182 @@
+"""Measure how a method behaves over many simulated samples."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import (
+    check_alpha,
+    check_count,
+    check_number,
+    check_seed,
+    listing,
+    strict_keywords,
+)
+from cearegress._arrays import Seed
+from cearegress.exceptions import CEAError, CEAWarning, StudyWarning, warn
+from cearegress.inference.confidence_set import ConfidenceSet
+from cearegress.inference.parallel import run_jobs
+
+_SAMPLES_PER_JOB = 10
+_Row = dict[str, Any]
+_Outcome = tuple[dict[Hashable, _Row], str | None, bool]
+
+
+@strict_keywords
+def simulation_study(
+    generate: Callable[[np.random.Generator], Any],
+    analyse: Callable[[Any], Any],
+    truth: float | Mapping[Any, float],
+    *,
+    reps: int = 1000,
+    rng: Seed = None,
+    n_jobs: int | None = 1,
+    alpha: float = 0.05,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Estimate a method's bias, coverage and power by simulation.
+
+    Parameters
+    ----------
+    generate : callable
+        Takes a `numpy.random.Generator`, and returns one sample.
+    analyse : callable
+        Takes a sample, and returns a table such as ``res.inb(wtp)`` or ``res.icer()``, or a dict
+        of named one-row tables. Rows need ``estimate``, ``lower`` and ``upper``; a
+        ``confidence_set``, ``se`` or ``pvalue`` is used too. A `CEAError` counts as a failure.
+    truth : float or mapping
+        The true value, or one for each row's label.
+    reps : int, default 1000
+        The number of samples.
+    rng : int or numpy.random.Generator, optional
+        The seed. One seed gives the same samples for any ``n_jobs``.
+    n_jobs : int, default 1
+        The number of joblib workers.
+    alpha : float, default 0.05
+        The level at which a ``pvalue`` counts towards power. Without p-values, power is the
+        share of sets that exclude zero.
+    progress : bool, optional
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    DataFrame
+        For each row of the analysis: ``truth``; ``bias``, ``coverage``, ``lower_error`` (the set
+        lies above the truth), ``upper_error``, the mean ``length`` of bounded sets, and
+        ``power``, each with its Monte Carlo error in ``<name>_mcse``; the estimates' ``median``
+        and ``sd``; ``mean_se``; the shares ``unbounded`` and ``warned``; and the counts
+        ``samples`` and ``failures``.
+
+    Warns
+    -----
+    StudyWarning
+        If any sample fails.
+    """
+    reps, seed, alpha = check_count("reps", reps, 2), check_seed(rng), check_alpha(alpha)
+    batches = [slice(i, min(i + _SAMPLES_PER_JOB, reps)) for i in range(0, reps, _SAMPLES_PER_JOB)]
+    parts = run_jobs(
+        _run_samples,
+        (generate, analyse, seed),
+        batches,
+        label="Simulation",
+        n_jobs=n_jobs,
+        progress=progress,
+        prefer="processes",
+    )
+    outcomes = [outcome for part in parts for outcome in part]
+    errors = Counter(error for _, error, _ in outcomes if error)
+    if errors:
+        commonest = errors.most_common(1)[0][0]
+        message = f"{errors.total():,} of {reps:,} samples failed, most often with: {commonest}"
+        if errors.total() == reps:
+            raise CEAError(message)
+        warn(message, StudyWarning)
+    labels = list(dict.fromkeys(label for rows, _, _ in outcomes for label in rows))
+    table = []
+    for label in labels:
+        if isinstance(truth, Mapping | pd.Series) and label not in truth:
+            raise CEAError(f"truth has no value for {label!r}. The rows are {listing(labels)}.")
+        value = truth[label] if isinstance(truth, Mapping | pd.Series) else truth
+        found = [rows[label] | {"warned": warned} for rows, _, warned in outcomes if label in rows]
+        table.append(_summarise(found, check_number("truth", value), reps, alpha))
+    result = pd.DataFrame(table, index=pd.Index(labels))
+    result.attrs["seed"] = seed
+    return result
+
+
+def _run_samples(shared: tuple[Any, Any, int], samples: slice) -> list[_Outcome]:
+    generate, analyse, seed = shared
+    outcomes: list[_Outcome] = []
+    for number in range(samples.start, samples.stop):
+        sample = generate(np.random.default_rng([seed, number]))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", CEAWarning)
+            try:
+                result = analyse(sample)
+            except CEAError as error:
+                outcomes.append(({}, str(error), False))
+                continue
+        outcomes.append((_rows(result), None, bool(caught)))
+    return outcomes
+
+
+def _rows(result: Any) -> dict[Hashable, _Row]:
+    if isinstance(result, pd.DataFrame):
+        rows = dict(zip(result.index, result.to_dict("records"), strict=True))
+    elif isinstance(result, Mapping):
+        rows = {name: _one_row(name, row) for name, row in result.items()}
+    else:
+        raise CEAError("analyse must return a table such as res.inb(wtp), or a dict of them.")
+    for name, row in rows.items():
+        if absent := {"estimate", "lower", "upper"} - set(row):
+            raise CEAError(f"Row {name!r} from analyse lacks {listing(sorted(absent))}.")
+    return rows
+
+
+def _one_row(name: Hashable, row: Any) -> _Row:
+    if isinstance(row, pd.DataFrame) and len(row) == 1:
+        return row.to_dict("records")[0]
+    if not isinstance(row, Mapping | pd.Series):
+        raise CEAError(f"{name!r} from analyse must be a single row. Pick one with .loc.")
+    return dict(row)
+
+
+def _summarise(rows: list[_Row], truth: float, reps: int, alpha: float) -> _Row:
+    rows = [r for r in rows if not np.isnan([r["estimate"], r["lower"], r["upper"]]).any()]
+    sets = [r.get("confidence_set") or ConfidenceSet(((r["lower"], r["upper"]),)) for r in rows]
+    estimates = np.array([row["estimate"] for row in rows], dtype=float)
+    measures = {
+        "bias": estimates - truth,
+        "coverage": [truth in found for found in sets],
+        "lower_error": [found.lower > truth for found in sets],
+        "upper_error": [found.upper < truth for found in sets],
+        "length": [found.upper - found.lower for found in sets if found.is_bounded],
+        "power": [
+            row["pvalue"] < alpha if "pvalue" in row else 0 not in found
+            for row, found in zip(rows, sets, strict=True)
+        ],
+    }
+    summary: _Row = {"truth": truth}
+    for name, values in measures.items():
+        summary[name], spread = _mean_and_sd(values)
+        summary[f"{name}_mcse"] = spread / math.sqrt(max(len(values), 1))
+    return summary | {
+        "median": float(np.median(estimates)) if rows else math.nan,
+        "sd": _mean_and_sd(estimates)[1],
+        "mean_se": _mean_and_sd([row["se"] for row in rows if "se" in row])[0],
+        "unbounded": _mean_and_sd([not found.is_bounded for found in sets])[0],
+        "warned": _mean_and_sd([row["warned"] for row in rows])[0],
+        "samples": len(rows),
+        "failures": reps - len(rows),
+    }
+
+
+def _mean_and_sd(values: Any) -> tuple[float, float]:
+    numbers = pd.Series(values, dtype=float)
+    with np.errstate(invalid="ignore"):
+        return float(numbers.mean()), float(numbers.std())

@@ -1,0 +1,89 @@
+"""Warnings that a fitted copula model does not suit its data."""
+
+import numpy as np
+
+from cearegress._arguments import listing
+from cearegress._arrays import Array
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.subgroups import find_subgroups
+from cearegress.distributions.copulas import opposite_rotations
+from cearegress.exceptions import MisfitWarning, warn
+from cearegress.models.base.standardisation import Standardisation
+from cearegress.models.copula.estimator import CopulaEstimator
+from cearegress.models.copula.structure import Structure
+
+_MOST_STANDARD_ERRORS = 2.0
+_MOST_SE_CHANGE = 0.25
+
+
+def independence_note(structure: Structure, arm: int) -> str:
+    """Say that an arm's copula could not follow the sign of its dependence."""
+    name = structure.options["copulas"][arm]
+    sign = "positive" if structure.copulas[arm].sign > 0 else "negative"
+    return warn(
+        f"The {name} copula takes only {sign} dependence, which arm "
+        f"{structure.layout.arms[arm]!r} does not show, so it ended at independence. "
+        f"Try {listing(opposite_rotations(name))} or 'frank'.",
+        MisfitWarning,
+    )
+
+
+def limit_notes(estimator: CopulaEstimator, params: Array) -> list[str]:
+    """Say which parameters ended on a limit."""
+    structure = estimator.likelihood.structure
+    held = set(np.flatnonzero(estimator.coordinates.held(estimator.top)).tolist())
+    notes = []
+    for arm in np.flatnonzero(estimator.stuck_at_independence(estimator.top[None])[0]).tolist():
+        notes.append(independence_note(structure, arm))
+        held.discard(structure.dependence[arm][0])
+    for position in sorted(held):
+        message = (
+            f"{structure.names[position]} reached its limit of {params[position]:g} and is held "
+            "there. "
+        )
+        if structure.linked[position].name == "df" and params[position] > 2.5:
+            notes.append(message + "The Gaussian copula fits as well.")
+        else:
+            notes.append(warn(message + "Another family may suit better.", MisfitWarning))
+    return notes
+
+
+def mean_notes(structure: Structure, outcomes: Array, fitted: Array, arm: Array) -> list[str]:
+    """Compare each arm's fitted and raw means over its own patients."""
+    notes = []
+    for position, label in enumerate(structure.layout.arms):
+        raw, own = outcomes[arm == position], fitted[arm == position]
+        se = (raw - own).std(axis=0, ddof=1) / np.sqrt(len(raw))
+        for side in np.flatnonzero(np.abs((raw - own).mean(axis=0)) > _MOST_STANDARD_ERRORS * se):
+            key = OUTCOMES[side]
+            message = (
+                f"The fitted mean {key} of arm {label!r} is {own[:, side].mean():,.5g}, over 2 "
+                f"standard errors from its raw mean of {raw[:, side].mean():,.5g}. The "
+                f"{structure.options[f'{key}_family']} margin or the copula biases it: compare "
+                "families with CopulaCEModel.select, or use SURRatioModel."
+            )
+            notes.append(warn(message, MisfitWarning))
+    return notes
+
+
+def variance_notes(estimator: CopulaEstimator, params: Array) -> list[str]:
+    """Compare the model's standard errors of the increments with the sandwich's."""
+    layout = estimator.likelihood.structure.layout
+    everybody = find_subgroups(layout, estimator.likelihood.patients, ())
+    means = Standardisation(estimator, everybody, params[None], None)
+    arms = np.eye(len(layout.arms))
+    contrasts = np.kron(arms[1:] - arms[0] if len(arms) > 1 else arms, np.eye(2))
+    model, robust = (
+        np.diag(contrasts @ means.covariance(r)[0] @ contrasts.T) for r in (False, True)
+    )
+    ratios = np.sqrt(robust / model)
+    worst = int(np.abs(ratios - 1).argmax())
+    if abs(ratios[worst] - 1) <= _MOST_SE_CHANGE:
+        return []
+    subject = "mean" if len(arms) == 1 else f"increment of arm {layout.arms[worst // 2 + 1]!r}"
+    message = (
+        f"The sandwich standard error of the {OUTCOMES[worst % 2]} {subject} is "
+        f"{ratios[worst]:.2f} times the model's, a sign of a wrong margin. "
+        "Use cov_type='HC0', the bootstrap, or another family."
+    )
+    return [warn(message, MisfitWarning)]

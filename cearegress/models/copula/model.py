@@ -1,0 +1,354 @@
+"""The copula model of cost and effect."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from cearegress._arguments import check_choice, check_count, check_seed, strict_keywords
+from cearegress._arrays import Array, Seed
+from cearegress.data.formula import Formula
+from cearegress.data.from_arrays import sample_from_arrays
+from cearegress.data.from_formula import sample_from_formula
+from cearegress.data.sample import Sample
+from cearegress.distributions.copulas import COPULAS
+from cearegress.distributions.margins import MARGINS
+from cearegress.exceptions import CEAError, DataError
+from cearegress.models.base.estimator import Estimator, Fit
+from cearegress.models.base.model import CEModel
+from cearegress.models.base.results import CEResultsWrapper
+from cearegress.models.copula import fitting
+from cearegress.models.copula.contribution import PRECISE
+from cearegress.models.copula.estimator import CopulaEstimator
+from cearegress.models.copula.likelihood import Likelihood
+from cearegress.models.copula.options import COST_FAMILIES, read_options
+from cearegress.models.copula.results import METHOD_NAMES, CopulaCEResults
+from cearegress.models.copula.selection import (
+    CRITERIA,
+    CopulaSelection,
+    check_candidates,
+    run_selection,
+)
+from cearegress.models.copula.structure import Structure
+
+_TWO_PARAMETERS = ("normal", "gamma", "lognormal", "weibull")
+
+
+class CopulaCEModel(CEModel):
+    """Regression with a distribution for each outcome, and a copula between them.
+
+    Most analyses start from `from_formula`; this constructor takes arrays.
+
+    Parameters
+    ----------
+    endog, exog, treatment, control, missing
+        As for `SURRatioModel`.
+    cost_family, effect_family, copula, share_shapes, share_dependence, hurdle, effect_ceiling
+        As for `from_formula`.
+
+    References
+    ----------
+    Chen Y-I. Interval estimation of the cost-effectiveness ratio.
+
+    Fontaine C, Daures J-P, Landais P. On the censored cost-effectiveness analysis using copula
+    information. 2017.
+    """
+
+    _results_class = CopulaCEResults
+
+    @strict_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        treatment: Any = None,
+        control: Any = None,
+        missing: str = "drop",
+        cost_family: str = "gamma",
+        effect_family: str = "normal",
+        copula: str | Mapping[Any, str] = "frank",
+        share_shapes: bool = False,
+        share_dependence: bool = False,
+        hurdle: bool | None = None,
+        effect_ceiling: float | None = None,
+    ) -> None:
+        sample = sample_from_arrays(
+            endog, exog, treatment=treatment, control=control, missing=missing
+        )
+        options = read_options(
+            sample,
+            cost_family=cost_family,
+            effect_family=effect_family,
+            copula=copula,
+            share_shapes=share_shapes,
+            share_dependence=share_dependence,
+            hurdle=hurdle,
+            effect_ceiling=effect_ceiling,
+        )
+        self._attach(sample, options)
+
+    @classmethod
+    @strict_keywords
+    def from_formula(
+        cls,
+        formula: Formula,
+        data: Any,
+        *,
+        treatment: Hashable | None = None,
+        control: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        cost_family: str = "gamma",
+        effect_family: str = "normal",
+        copula: str | Mapping[Any, str] = "frank",
+        share_shapes: bool = False,
+        share_dependence: bool = False,
+        hurdle: bool | None = None,
+        effect_ceiling: float | None = None,
+    ) -> Self:
+        """Build the model from formulas and a DataFrame.
+
+        Parameters
+        ----------
+        formula : str or dict
+            As for `SURRatioModel.from_formula`; each formula sets its margin's location. A dict
+            may add covariates for the chance of a zero cost, as in ``"zero": "~ age"``.
+        data, treatment, control, subset, missing
+            As for `SURRatioModel.from_formula`.
+        cost_family : {"gamma", "normal", "lognormal", "weibull", "gengamma"}
+        effect_family : {"normal", "gamma", "lognormal", "weibull", "gengamma", "beta"}
+        copula : str or dict, default "frank"
+            "independence", "gaussian", "student", "frank", "clayton", "gumbel" or "joe". The
+            last three take a rotation, as in "clayton90"; 90 and 270 give negative dependence.
+            A dict gives each arm its own.
+        share_shapes, share_dependence : bool, default False
+            Whether all arms have the same shapes, and the same dependence.
+        hurdle : bool, optional
+            Whether zero costs have their own probability in each arm. By default they do,
+            unless the cost family is normal.
+        effect_ceiling : float, optional
+            The highest possible effect. Patients there have their own probability in each arm.
+            It is also the top of the beta family.
+
+        Returns
+        -------
+        CopulaCEModel
+        """
+        sample = sample_from_formula(
+            formula,
+            data,
+            treatment=treatment,
+            control=control,
+            subset=subset,
+            missing=missing,
+            optional=("zero",),
+        )
+        options = read_options(
+            sample,
+            cost_family=cost_family,
+            effect_family=effect_family,
+            copula=copula,
+            share_shapes=share_shapes,
+            share_dependence=share_dependence,
+            hurdle=hurdle,
+            effect_ceiling=effect_ceiling,
+        )
+        return cls._build(sample, options)
+
+    @classmethod
+    @strict_keywords
+    def select(
+        cls,
+        formula: Formula,
+        data: Any,
+        *,
+        treatment: Hashable | None = None,
+        control: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        cost_families: Sequence[str] = _TWO_PARAMETERS,
+        effect_families: Sequence[str] = (*_TWO_PARAMETERS, "beta"),
+        copulas: Sequence[str] = tuple(COPULAS),
+        criterion: str = "aic",
+        share_shapes: bool = False,
+        share_dependence: bool = False,
+        effect_ceiling: float | None = None,
+        draws: int = 4000,
+        rng: Seed = None,
+    ) -> CopulaSelection:
+        """Choose the margins by deviance, then a copula for each arm in turn.
+
+        Parameters
+        ----------
+        formula, data, treatment, control, subset, missing
+            As for `from_formula`.
+        cost_families, effect_families, copulas : sequence of str
+            The candidates. "gengamma" is left out by default: it contains the other positive
+            families, so its deviance is never higher.
+        criterion : {"aic", "bic", "dic", "deviance"}
+            What chooses the copulas.
+        share_shapes, share_dependence, effect_ceiling
+            As for `from_formula`.
+        draws, rng
+            For "dic"; see `CopulaCEResults.sample_posterior`.
+
+        Returns
+        -------
+        CopulaSelection
+            With every candidate in ``table``, and the ``best`` results.
+        """
+        candidates = (
+            check_candidates("cost_families", cost_families, COST_FAMILIES),
+            check_candidates("effect_families", effect_families, tuple(MARGINS)),
+            check_candidates("copulas", copulas, tuple(COPULAS)),
+        )
+        check_choice("criterion", criterion, CRITERIA)
+        seed, draws = check_seed(rng), check_count("draws", draws, 100)
+        sample = sample_from_formula(
+            formula,
+            data,
+            treatment=treatment,
+            control=control,
+            subset=subset,
+            missing=missing,
+            optional=("zero",),
+        )
+        assert sample.patients is not None
+        # A density at zero and a mass at zero cannot be compared: their ratio changes with the
+        # currency. So the normal gets the hurdle too.
+        comparable = sample.patients.outcomes[:, 0].min() == 0 and candidates[0] != ["normal"]
+
+        def fit(cost: str, effect: str, names: tuple[str, ...]) -> CEResultsWrapper:
+            options = read_options(
+                sample,
+                cost_family=cost,
+                effect_family=effect,
+                copula=dict(zip(sample.layout.arms, names, strict=True)),
+                share_shapes=share_shapes,
+                share_dependence=share_dependence,
+                hurdle=True if comparable else None,
+                effect_ceiling=effect_ceiling,
+            )
+            return cls._build(sample, options).fit()
+
+        def score(results: Any, measure: str) -> float:
+            if measure == "dic":
+                return results.sample_posterior(draws, rng=seed).dic
+            return -2 * results.llf if measure == "deviance" else getattr(results, measure)
+
+        return run_selection(
+            fit, score, sample.layout.arms, candidates, criterion, share_dependence
+        )
+
+    def _attach(self, sample: Sample, options: dict[str, Any]) -> None:
+        super()._attach(sample, options)
+        self._structure = Structure(sample.layout, options)
+        # Fits by moments have only the regression's parameters.
+        if not options.get("by_moments"):
+            self.data.xnames = self._structure.names
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self._structure, self._patients)
+
+    def _estimator(self, fit: Fit) -> Estimator:
+        if fit.settings["method"] == "itau":
+            correlations, cov_type = fit.details["correlations"], fit.settings["cov_type"]
+            return fitting.moment_estimator(self._structure, self._patients, correlations, cov_type)
+        return self._surface(fit)
+
+    def _surface(self, fit: Fit) -> CopulaEstimator:
+        return CopulaEstimator(self._likelihood, fit.params, fit.settings["cov_type"])
+
+    @strict_keywords
+    def fit(
+        self, method: str = "mle", *, cov_type: str = "nonrobust", maxiter: int = 200
+    ) -> CEResultsWrapper:
+        """Estimate the margins and the dependence.
+
+        Parameters
+        ----------
+        method : {"mle", "itau"}
+            Joint maximum likelihood; or linear regression for the means, margins matched to the
+            moments, and dependence from Kendall's tau. With "itau" the parameters are those of
+            the linear regressions, and the distributions move only their covariance.
+        cov_type : {"nonrobust", "HC0"}
+            The model's own covariance, or the sandwich.
+        maxiter : int, default 200
+            The most Newton steps.
+
+        Returns
+        -------
+        CopulaCEResults
+
+        Raises
+        ------
+        ConvergenceError
+            If no strict maximum is found.
+
+        Warns
+        -----
+        MisfitWarning
+            If a margin seems to bias a mean or its variance, or a parameter ends on a limit.
+        """
+        settings = {
+            "method": check_choice("method", method, METHOD_NAMES),
+            "cov_type": check_choice("cov_type", cov_type, ("nonrobust", "HC0")),
+            "maxiter": check_count("maxiter", maxiter, 1),
+        }
+        by_moments, model = method == "itau", self
+        if by_moments != bool(self._options.get("by_moments")):
+            model = self._build(self._sample, self._options | {"by_moments": by_moments})
+        run = fitting.fit_by_moments if by_moments else fitting.fit_by_likelihood
+        return CEResultsWrapper(CopulaCEResults(model, run(self._likelihood, settings)))
+
+    def _predict(self, params: Array, design: Array, arm: Array | None) -> Array:
+        if self._options.get("by_moments"):
+            return super()._predict(params, design, arm)
+        if arm is None or design.shape[1] < len(self._layout.names):
+            raise DataError("These coded rows lack the arm or the hurdle. Use transform=True.")
+        return fitting.predict_rows(self._structure, params, design, arm)
+
+    def _located(self, params: Any) -> tuple[Array, Array]:
+        """The search coordinates of ``params``, and their derivatives in it."""
+        if self._options.get("by_moments"):
+            raise CEAError("A fit by method='itau' has no likelihood. Use method='mle'.")
+        coordinates = self._likelihood.coordinates
+        x = coordinates.locate(self._checked_params(params)[None])
+        return x, np.linalg.inv(coordinates.jacobian(x)[0])
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of ``exog_names``.
+
+        Returns
+        -------
+        float
+        """
+        return float(self._likelihood.loglike(self._located(params)[0])[0])
+
+    def score_obs(self, params: Any) -> Array:
+        """Each patient's contribution to `score`, shaped (patients, parameters)."""
+        x, slopes = self._located(params)
+        return self._likelihood.scores(x)[0] @ slopes
+
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`."""
+        return self.score_obs(params).sum(axis=0)
+
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of `loglike`."""
+        x, slopes = self._located(params)
+        _, gradient, curvature = self._likelihood.evaluate(
+            self._likelihood.blocks, x, None, PRECISE
+        )
+        for i, parameter in self._structure.linked.items():
+            bend = (parameter.slope(x[0, i] + 1e-5) - parameter.slope(x[0, i] - 1e-5)) / 2e-5
+            curvature[0, i, i] += gradient[0, i] * bend * slopes[i, i]
+        return -slopes.T @ curvature[0] @ slopes

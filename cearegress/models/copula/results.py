@@ -1,0 +1,256 @@
+"""The results of a copula model."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import check_count, check_generator, check_seed, strict_keywords
+from cearegress._arrays import Array, Seed
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.from_formula import design_for_new_rows
+from cearegress.decision.labels import make_index
+from cearegress.distributions.dual import differenced
+from cearegress.exceptions import CEAError, MisfitWarning, warn
+from cearegress.inference.chains import diagnose, mixing_notes
+from cearegress.models.base.results import CEResults, CEResultsWrapper
+from cearegress.models.copula import posterior
+from cearegress.models.copula.moment_matching import MatchedArm
+from cearegress.models.copula.predictor import draw_outcomes
+from cearegress.report import numbers
+from cearegress.report.table import Table
+
+if TYPE_CHECKING:
+    from cearegress.models.copula.model import CopulaCEModel
+
+METHOD_NAMES = {"mle": "maximum likelihood", "itau": "moments and inversion of Kendall's tau"}
+
+
+class CopulaCEResults(CEResults):
+    """The results of `CopulaCEModel.fit`, with every table of `CEResults`."""
+
+    _title = "Copula regression (CopulaCEModel)"
+    model: "CopulaCEModel"
+
+    def margins(self) -> pd.DataFrame:
+        """Each arm's fitted margins.
+
+        Returns
+        -------
+        DataFrame
+            By arm and outcome: the ``family``, its shapes (``sigma``, ``q`` or ``precision``)
+            and any ``spike_probability``. Fits by "itau" add the ``location`` at the arm's mean.
+        """
+        structure, rows, labels = self.model._structure, [], []
+        for arm, label in enumerate(self.model.arms):
+            for side, outcome in enumerate(structure.outcomes):
+                row: dict[str, Any] = {"family": structure.options[f"{OUTCOMES[side]}_family"]}
+                if self.method == "itau":
+                    row["location"], *shapes = self._fit.details["matched"][arm][0][side]
+                else:
+                    shapes = list(self.params[outcome.shapes[arm]])
+                    if any(item.spike for item in structure.outcomes):
+                        position = outcome.spike.get(arm)
+                        row["spike_probability"] = (
+                            0.0 if position is None else self.params[position]
+                        )
+                rows.append(
+                    row | {p.name: v for p, v in zip(outcome.margin.shapes, shapes, strict=True)}
+                )
+                labels.append((label, OUTCOMES[side]))
+        return pd.DataFrame(rows, index=make_index(["arm", "outcome"], labels))
+
+    def dependence(self) -> pd.DataFrame:
+        """Each arm's fitted copula.
+
+        Returns
+        -------
+        DataFrame
+            By arm: the ``copula``, Kendall's ``tau``, its standard error ``tau_se`` (but for
+            "itau"), the parameter ``theta`` and, for Student's copula, ``df``.
+        """
+        structure, rows = self.model._structure, []
+        for arm, copula in enumerate(structure.copulas):
+            row: dict[str, Any] = {"copula": structure.options["copulas"][arm], "tau": 0.0}
+            positions = structure.dependence[arm]
+            if self.method == "itau":
+                values = self._fit.details["matched"][arm][1]
+            else:
+                values, row["tau_se"] = self.params[positions], 0.0
+            if positions and self._fit.draws is not None:
+                taus = copula.tau(self._fit.draws[:, positions[0]])
+                row |= {"tau": taus.mean(), "tau_se": taus.std(ddof=1)}
+            elif positions:
+                row["tau"] = float(copula.tau(values[0])) + 0.0
+                if self.method != "itau":
+                    slope = abs(differenced(copula.tau, values[0], 1e-6))
+                    row["tau_se"] = slope * self.bse[positions[0]]
+            rows.append(row | {p.name: v for p, v in zip(copula.parameters, values, strict=True)})
+        return pd.DataFrame(rows, index=make_index(["arm"], [(arm,) for arm in self.model.arms]))
+
+    @strict_keywords
+    def sample_posterior(self, draws: int = 10_000, *, rng: Seed = None) -> CEResultsWrapper:
+        """Draw from the posterior under weak, proper, unit-free priors.
+
+        Parameters
+        ----------
+        draws : int, default 10000
+        rng : int or numpy.random.Generator, optional
+            The seed.
+
+        Returns
+        -------
+        CopulaCEResults
+            With posterior means, credible intervals, `dic` and `effective_sample_size`.
+
+        Warns
+        -----
+        SamplingWarning
+            If the sampler mixes poorly.
+        """
+        if self._fit.llf is None or self._posterior:
+            raise CEAError("sample_posterior starts from the results of fit(method='mle').")
+        draws, seed = check_count("draws", draws, 100), check_seed(rng)
+        chain = posterior.sample(self.model._surface(self._fit), draws, check_generator(seed))
+        effective, rhat = diagnose(chain.params)
+        notes = mixing_notes(effective, rhat, draws, "Raise draws, or use simpler families.")
+        if chain.infinite_share > 0.001:
+            message = (
+                f"{chain.infinite_share:.1%} of the posterior has an infinite mean and is left "
+                "out, so posterior means are unstable. Use a gamma, lognormal or Weibull margin."
+            )
+            notes += (warn(message, MisfitWarning),)
+        params = chain.params.mean(axis=0)
+        fit = replace(
+            self._fit,
+            params=params,
+            covariance=np.cov(chain.params.T),
+            llf=self.model.loglike(params),
+            details={
+                "dic": chain.dic,
+                "effective_parameters": chain.effective_parameters,
+                "acceptance": chain.acceptance,
+                "effective_sample_size": effective,
+                "rhat": rhat,
+            },
+            notes=(*(note for note in self._fit.notes if "its limit" not in note), *notes),
+            draws=chain.params,
+            seed=seed,
+        )
+        return CEResultsWrapper(type(self)(self.model, fit))
+
+    def _sampled(self, name: str) -> float:
+        if not self._posterior:
+            raise CEAError(f"{name} needs posterior draws. Call sample_posterior() first.")
+        return self._fit.details[name]
+
+    @property
+    def dic(self) -> float:
+        """The deviance information criterion of results from `sample_posterior`."""
+        return self._sampled("dic")
+
+    @property
+    def effective_sample_size(self) -> float:
+        """How many independent draws the posterior's are worth, for the worst parameter."""
+        return self._sampled("effective_sample_size")
+
+    def _draw(self, params: Array, design: Array, arm: int, generator: Any) -> Array:
+        structure = self.model._structure
+        if self.method != "itau":
+            return draw_outcomes(structure, params, design, arm, generator)
+        matched = MatchedArm(*self._fit.details["matched"][arm])
+        logits = structure.copulas[arm].sample(
+            len(design), [*map(np.array, matched.dependence)], generator
+        )
+        errors = np.column_stack(matched.outcomes(structure, *logits))
+        return self.model._predict(self.params, design, None) + errors
+
+    @strict_keywords
+    def simulate(self, data: Any = None, *, rng: Seed = None) -> pd.DataFrame:
+        """Simulate a new trial from the fitted model.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The arms and covariates to simulate for; by default those of the patients analysed.
+        rng : int or numpy.random.Generator, optional
+            The seed.
+
+        Returns
+        -------
+        DataFrame
+            Those rows, with simulated outcomes under the outcomes' own names. Posterior results
+            use one draw of the parameters for the whole trial.
+        """
+        layout, generator = self.model._layout, check_generator(rng)
+        if data is None:
+            patients = self.model._patients
+            design, arm = patients.exog, patients.arm
+            data = pd.DataFrame(patients.columns, index=patients.index)
+        elif layout.equations["cost"].formula is None:
+            raise CEAError("A model built from arrays simulates only its own rows. Leave out data.")
+        else:
+            design, arm, complete, data = design_for_new_rows(layout, data)
+            if not complete.all():
+                raise CEAError(f"{(~complete).sum():,} rows to simulate lack a covariate or arm.")
+        draws = self._fit.draws
+        params = self.params if draws is None else draws[generator.integers(len(draws))]
+        outcomes = np.empty((len(arm), 2))
+        for position in np.unique(arm).tolist():
+            rows = arm == position
+            outcomes[rows] = self._draw(params[None], design[rows], position, generator)
+        names = [str(layout.equations[key].outcome) for key in OUTCOMES]
+        simulated = data.assign(**dict(zip(names, outcomes.T, strict=True)))
+        simulated.attrs = {"simulated": True}
+        return simulated
+
+    def _facts(self) -> dict[str, str]:
+        structure, facts = self.model._structure, {"Estimator": METHOD_NAMES[self.method]}
+        spikes = ("a hurdle for zeros", f"a spike at {structure.outcomes[1].spike_value:g}")
+        for key, outcome, spike in zip(OUTCOMES, structure.outcomes, spikes, strict=True):
+            text = structure.options[f"{key}_family"]
+            if self.method != "itau":
+                text += f", regression on {outcome.margin.location}"
+                text += f", with {spike}" if outcome.spike else ""
+            facts[f"{key.capitalize()} margin"] = text
+        if self._fit.draws is not None:
+            details = self._fit.details
+            facts["Estimator"] = "posterior, by independence Metropolis sampling"
+            facts["Draws"] = (
+                f"{len(self._fit.draws):,} (effective {details['effective_sample_size']:,.0f}, "
+                f"R-hat {details['rhat']:.3f}), seed {self._fit.seed}"
+            )
+            facts["DIC"] = f"{self.dic:,.2f} ({details['effective_parameters']:.1f} parameters)"
+            return facts
+        robust = self.cov_type != "nonrobust"
+        facts["Standard errors"] = f"sandwich ({self.cov_type})" if robust else "model-based"
+        return facts | self._likelihood_facts()
+
+    def _blocks(self) -> dict[str, dict[str, int]]:
+        names, first = self.model.exog_names, self.model._layout.spans["effect"].stop
+        others = {names[position]: position for position in range(first, len(names))}
+        return super()._blocks() | ({"Shapes, spikes and dependence": others} if others else {})
+
+    def _tables(self) -> tuple[Table, ...]:
+        table = self.dependence()
+        columns = {"tau": "Kendall's tau", "tau_se": "SE"}
+        shown = [name for name in columns if name in table]
+        rows = tuple(
+            (str(arm), row["copula"], *(f"{row[name]:z.4f}" for name in shown))
+            for arm, row in table.iterrows()
+        )
+        header = ("Arm", "Copula", *(columns[name] for name in shown))
+        dependence = Table("Dependence of cost and effect", header, rows, labels=2)
+        if self.method != "itau":
+            return (dependence,)
+        rows = tuple(
+            (str(label), key, *map(numbers.significant, own))
+            for label, (margins, _) in zip(
+                self.model.arms, self._fit.details["matched"], strict=True
+            )
+            for key, own in zip(OUTCOMES, margins, strict=True)
+        )
+        return Table(
+            "Matched margins", ("Arm", "Outcome", "Location", "Shape"), rows, 2
+        ), dependence

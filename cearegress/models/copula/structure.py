@@ -1,0 +1,105 @@
+"""Which parameter is which in a copula model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cearegress._arrays import Array
+from cearegress.data.sample import Layout
+from cearegress.distributions.copulas import COPULAS
+from cearegress.distributions.margins import MARGINS, Beta, Margin
+from cearegress.distributions.parameters import Parameter
+
+_PROBABILITY = Parameter("probability", "logit")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One outcome's family, and the positions of its parameters.
+
+    A spike is a point mass at ``spike_value``: the bottom of the cost, or the top of the effect.
+    ``spike`` holds its probability's position for each arm that has one. Its covariates are the
+    design's ``spike_columns`` less ``spike_centres``, with coefficients at ``spike_slopes``.
+    """
+
+    margin: Margin
+    span: slice
+    shapes: list[list[int]]
+    spike: dict[int, int]
+    spike_value: float
+    spike_on_top: bool
+    spike_columns: list[int]
+    spike_centres: Array
+    spike_slopes: list[int]
+
+    def spike_design(self, design: Array) -> Array:
+        """The spike's covariates for rows of the joined design."""
+        return design[:, self.spike_columns] - self.spike_centres
+
+
+class Structure:
+    """Parameters come in the order: both locations, hurdle covariates, then those of the arms."""
+
+    def __init__(self, layout: Layout, options: dict[str, Any]) -> None:
+        self.layout, self.options = layout, options
+        self.copulas = [COPULAS[name] for name in options["copulas"]]
+        columns, ceiling = list(options["zero_columns"]), options["effect_ceiling"]
+        self.names = layout.names[: layout.spans["effect"].stop]
+        slopes = list(range(len(self.names), len(self.names) + len(columns)))
+        self.names += [layout.names[column] for column in columns]
+        self.linked: dict[int, Parameter] = {}
+
+        cost, effect = (MARGINS[options[f"{key}_family"]]() for key in ("cost", "effect"))
+        if isinstance(effect, Beta) and ceiling is not None:
+            effect = Beta(ceiling)
+        arms = len(layout.arms)
+        self.outcomes = (
+            Outcome(
+                cost,
+                layout.spans["cost"],
+                self._per_arm("cost", [cost.shapes] * arms, options["share_shapes"]),
+                {arm: self._add("zero", _PROBABILITY, arm) for arm in options["zero_arms"]},
+                0.0,
+                False,
+                columns,
+                options["zero_centres"],
+                slopes,
+            ),
+            Outcome(
+                effect,
+                layout.spans["effect"],
+                self._per_arm("effect", [effect.shapes] * arms, options["share_shapes"]),
+                {arm: self._add("ceiling", _PROBABILITY, arm) for arm in options["ceiling_arms"]},
+                np.nan if ceiling is None else ceiling,
+                True,
+                [],
+                np.empty(0),
+                [],
+            ),
+        )
+        self.margin_size = len(self.names)
+        self.dependence = self._per_arm(
+            "copula", [copula.parameters for copula in self.copulas], options["share_dependence"]
+        )
+
+    def _add(self, prefix: str, parameter: Parameter, arm: int | None) -> int:
+        self.linked[len(self.names)] = parameter
+        label = "all" if arm is None else self.layout.arms[arm]
+        self.names.append(f"{prefix}_{parameter.name}[{label}]")
+        return len(self.names) - 1
+
+    def _per_arm(
+        self, prefix: str, parameters: Sequence[Sequence[Parameter]], shared: bool
+    ) -> list[list[int]]:
+        if shared:
+            return [[self._add(prefix, item, None) for item in parameters[0]]] * len(parameters)
+        return [
+            [self._add(prefix, item, arm) for item in own] for arm, own in enumerate(parameters)
+        ]
+
+    def independent(self) -> "Structure":
+        """The same margins without dependence. Its parameters are the first of these."""
+        copulas = ("independence",) * len(self.copulas)
+        return Structure(self.layout, self.options | {"copulas": copulas})
