@@ -3,10 +3,14 @@
 import gc
 import os
 import platform
+import shutil
+import subprocess
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import cearegress as cea
@@ -58,3 +62,55 @@ def study(generate: Callable[..., Any], analyse: Callable[..., Any], truth: Any,
 def coverage(row: Any) -> str:
     """Coverage, then the lower and upper error rates, in percent."""
     return f"{100 * row.coverage:.1f} ({100 * row.lower_error:.1f}, {100 * row.upper_error:.1f})"
+
+
+def increment_rows(results: Any, wtp: float) -> dict[str, Any]:
+    """The first comparison's increments and net benefit, as rows for a simulation study."""
+    row, ends = (
+        results.increments().iloc[0],
+        {"estimate": "", "se": "_se", "lower": "_lower", "upper": "_upper"},
+    )
+    rows = {key: {name: row[key + end] for name, end in ends.items()} for key in ("cost", "effect")}
+    return rows | {"INB": results.inb(wtp).iloc[0]}
+
+
+def true_increments(truth: dict[str, float], wtp: float) -> dict[str, float]:
+    """The true values of `increment_rows`."""
+    return {
+        "cost": truth["cost"],
+        "effect": truth["effect"],
+        "INB": wtp * truth["effect"] - truth["cost"],
+    }
+
+
+def r_seconds(package: str, setup: str, job: str, data: Any, repeats: int = 3) -> float | None:
+    """The best time of an R expression on ``data``, or None, with a message, if R cannot run it."""
+    if shutil.which("Rscript"):
+        with tempfile.TemporaryDirectory() as folder:
+            data.to_csv(Path(folder) / "data.csv", index=False)
+            script = (
+                f"if (!requireNamespace('{package}', quietly = TRUE)) quit(status = 3); "
+                f"suppressMessages(library({package})); data <- read.csv('data.csv'); {setup}; "
+                f"cat('\\n', min(replicate({repeats}, system.time({job})[['elapsed']])))"
+            )
+            done = subprocess.run(
+                ["Rscript", "-e", script], cwd=folder, capture_output=True, text=True
+            )
+        if done.returncode == 0:
+            return float(done.stdout.split()[-1])
+        if done.returncode != 3:
+            raise RuntimeError(done.stderr)
+    print(
+        f"Skipped: this comparison needs R with the {package} package (Debian: r-cran-{package}).\n"
+    )
+    return None
+
+
+SUMMARY_HEADER = ("Estimate", "Bias (MC error)", "SE / SD", "Coverage (tails)", "Failed")
+
+
+def summary_rows(found: Any) -> Iterable[tuple[str, ...]]:
+    """A study's rows under `SUMMARY_HEADER`."""
+    for name, row in found.iterrows():
+        bias = f"{row.bias:.3g} ({row.bias_mcse:.2g})"
+        yield str(name), bias, f"{row.mean_se / row.sd:.2f}", coverage(row), f"{row.failures:.0f}"

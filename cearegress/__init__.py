@@ -2,11 +2,15 @@
 
 from cearegress import datasets
 from cearegress._version import __version__
+from cearegress.data.cost_records import accrue
+from cearegress.data.discounting import discount
+from cearegress.data.utilities import qaly
 from cearegress.decision.subgroup_test import SubgroupTest
 from cearegress.exceptions import (
     BootstrapWarning,
     CEAError,
     CEAWarning,
+    CensoringWarning,
     ConvergenceError,
     DataError,
     DesignWarning,
@@ -22,15 +26,20 @@ from cearegress.inference.confidence_set import ConfidenceSet
 from cearegress.inference.normal_ratio import NormalRatio
 from cearegress.inference.study import simulation_study
 from cearegress.models.base.results import CEResults
+from cearegress.models.censored import CensoredCostRegression, CensoredCostResults
 from cearegress.models.copula import CopulaCEModel, CopulaCEResults, CopulaSelection
 from cearegress.models.published import Estimates, from_json, from_summary
 from cearegress.models.sur import SURRatioModel, SURRatioResults
+from cearegress.survival.concordance import kendall_tau
 
 __all__ = [
     "BootstrapWarning",
     "CEAError",
     "CEAWarning",
     "CEResults",
+    "CensoredCostRegression",
+    "CensoredCostResults",
+    "CensoringWarning",
     "ConfidenceSet",
     "ConvergenceError",
     "CopulaCEModel",
@@ -51,8 +60,12 @@ __all__ = [
     "SubgroupTest",
     "UnboundedSetWarning",
     "__version__",
+    "accrue",
     "datasets",
+    "discount",
     "from_json",
     "from_summary",
+    "kendall_tau",
+    "qaly",
     "simulation_study",
 ]

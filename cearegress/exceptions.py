@@ -49,6 +49,10 @@ class MisfitWarning(CEAWarning):
     """The model's assumptions do not suit the data."""
 
 
+class CensoringWarning(CEAWarning):
+    """Censoring is heavy, or the method does not suit its kind."""
+
+
 class SamplingWarning(CEAWarning):
     """A Markov chain mixed poorly."""
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-import cearegress as cea
+from tests.helpers import make_trial
 
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("quick")
@@ -31,4 +31,4 @@ def real():
 
 @pytest.fixture
 def trial():
-    return cea.datasets.simulate_trial(300, rng=11)
+    return make_trial(300, rng=11)

@@ -1,10 +1,22 @@
 from decimal import Decimal
 
+import numpy as np
+
 import cearegress as cea
 
 FORMULAS = {"cost": "cost ~ arm * sex + age", "effect": "qaly ~ arm * sex + baseline_utility"}
 ARMS = {"treatment": "arm", "control": "usual care"}
 NEW = "new therapy"
+
+
+def make_trial(n, rng):
+    """The example trial, with follow-up that is unrelated to its outcomes."""
+    generator = np.random.default_rng(rng)
+    return cea.datasets.simulate_trial(n, rng=rng).assign(
+        time=generator.uniform(0, 3, n),
+        event=generator.integers(2, size=n),
+        whole=generator.random(n) < 0.9,
+    )
 
 
 def sur(data, formula=FORMULAS, **fit):

@@ -30,7 +30,7 @@ def recorded_figures(res):
 
 def saved_figures(res):
     again = res.bootstrap(20, rng=7).draws().cost
-    return np.r_[recorded_figures(res), res.llf, res.predict(ROW).iloc[0], again]
+    return np.r_[recorded_figures(res), res.nobs, res.predict(ROW).iloc[0], again]
 
 
 @pytest.mark.parametrize("path", sorted(GOLDEN.glob("*.pickle")), ids=lambda path: path.stem)

@@ -22,21 +22,6 @@ from cearegress.exceptions import DataError, DesignWarning, FormulaError, warn
 _INDEPENDENT = 1e-9
 
 
-def outcome_values(name: Hashable, column: Column) -> Array:
-    """An outcome column as floats."""
-    if not isinstance(column, pd.Categorical):
-        return column.astype(float, copy=False)
-    levels = levels_of(column)
-    text = [level for level in levels if not isinstance(level, int | float)]
-    if not text:
-        return np.array(levels, dtype=float)[column.codes]
-    unreadable = pd.to_numeric(pd.Series(list(map(str, text))), errors="coerce").isna()
-    raise DataError(
-        f"The outcome {name!r} is held as text, for example {text[int(unreadable.argmax())]!r}. "
-        "Remove currency signs and separators, then convert it with pandas.to_numeric."
-    )
-
-
 def check_text_covariate(name: Hashable, labels: pd.Categorical, declared: bool) -> list[str]:
     """Refuse numbers held as text unless ``declared`` as categories; return any warnings."""
     levels = levels_of(labels)
@@ -145,6 +130,16 @@ def triangular_factor(matrix: Array) -> Array:
     return factor
 
 
+def check_residual_variation(name: Hashable, residual: float, size: float) -> None:
+    """Refuse an outcome whose residuals are only rounding noise beside its own size."""
+    if residual <= 1e-11 * size:
+        raise DataError(
+            f"The outcome {name!r} is constant, or its formula predicts it exactly, so its "
+            "variance cannot be estimated. Check the column; for a difference that is known "
+            "for certain, use from_summary with a standard error of 0."
+        )
+
+
 def check_width(key: str, terms: int, patients: int) -> None:
     """Refuse an equation that leaves no residual variation."""
     if patients <= terms:
@@ -155,10 +150,13 @@ def check_width(key: str, terms: int, patients: int) -> None:
 
 
 def check_full_rank(key: str, matrix: Array, terms: Sequence[str]) -> Array:
-    """Refuse a rank-deficient design, naming the terms; return its triangular factor."""
+    """Refuse a rank-deficient design, naming the terms; return its triangular factor.
+
+    Columns beyond the terms, such as an outcome, are factored but not checked.
+    """
     factor = triangular_factor(matrix)
     lengths = np.linalg.norm(factor, axis=0)
-    dependent = np.abs(np.diag(factor)) <= _INDEPENDENT * lengths
+    dependent = (np.abs(np.diag(factor)) <= _INDEPENDENT * lengths)[: len(terms)]
     if not dependent.any():
         return factor
     first = int(dependent.argmax())

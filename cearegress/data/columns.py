@@ -80,6 +80,43 @@ def _finite(values: Array, column: pd.Series) -> Array:
     return values
 
 
+def read_numbers(column: pd.Series) -> Array:
+    """A column as floats, with NaN where it is missing."""
+    if types.is_float_dtype(column.dtype):
+        return _finite(column.to_numpy(dtype=float, na_value=np.nan, copy=True), column)
+    present = ~is_missing(column)
+    values = np.full(len(column), np.nan)
+    if present.any():
+        values[present] = as_numbers(column.name, read_column(column.iloc[present]))
+    return values
+
+
+def as_numbers(name: Hashable, column: Column) -> Array:
+    """A column that must hold numbers, as floats."""
+    if not isinstance(column, pd.Categorical):
+        return column.astype(float, copy=False)
+    levels = levels_of(column)
+    text = [level for level in levels if not isinstance(level, int | float)]
+    if not text:
+        return np.array(levels, dtype=float)[column.codes]
+    unreadable = pd.to_numeric(pd.Series(list(map(str, text))), errors="coerce").isna()
+    raise DataError(
+        f"Column {name!r} is held as text, for example {text[int(unreadable.argmax())]!r}. "
+        "Remove currency signs and separators, then convert it with pandas.to_numeric."
+    )
+
+
+def as_flags(name: Hashable, column: Column, meaning: str) -> Array:
+    """A column that must be coded 0/1 or Boolean."""
+    wrong = (np.asarray(column) != 0) & (np.asarray(column) != 1)
+    if wrong.any():
+        raise DataError(
+            f"Column {name!r} holds {listing(np.asarray(column)[wrong][:1])}, but must be coded "
+            f"0/1 or Boolean, with 1 for {meaning}. Recode it."
+        )
+    return np.asarray(column) == 1
+
+
 def as_labels(values: Any) -> pd.Categorical:
     """A categorical of the levels in use: in a categorical's own order, otherwise sorted."""
     series = values if isinstance(values, pd.Series) else pd.Series(values)

@@ -10,7 +10,7 @@ from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data import checks
 from cearegress.data.arms import arm_positions
-from cearegress.data.columns import Column, from_codes, read_column
+from cearegress.data.columns import Column, as_numbers, from_codes, read_column
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_formula import check_designs
 from cearegress.data.rows import complete_rows
@@ -19,12 +19,26 @@ from cearegress.exceptions import DataError
 
 
 def sample_from_arrays(
-    endog: Any, exog: Any, *, treatment: Any, control: Any, missing: str
+    endog: Any,
+    exog: Any,
+    *,
+    treatment: Any,
+    control: Any,
+    missing: str,
+    extra: Mapping[str, Any] | None = None,
+    carried: Mapping[str, Array] | None = None,
 ) -> Sample:
     """Validate arrays, and put indicators of the arms into each design.
 
     ``treatment`` is a vector of arm labels, or the name or position of a column of ``exog``.
+    ``extra`` maps roles to further vectors, and ``carried`` is as for formulas.
     """
+    extra = {role: values for role, values in (extra or {}).items() if values is not None}
+    for role, values in extra.items():
+        if np.ndim(values) != 1:
+            raise DataError(
+                f"{role} must be a vector with one value per patient, or use from_formula."
+            )
     outcomes = _table(endog, "endog", OUTCOMES)
     if outcomes.shape[1] != 2:
         raise DataError(f"endog needs two columns, cost then effect, but has {outcomes.shape[1]}.")
@@ -36,16 +50,23 @@ def sample_from_arrays(
     designs = {
         k: _table(given[k], "exog", letter=c) for k, c in zip(OUTCOMES, letters, strict=True)
     }
-    _check_aligned([endog, *given.values(), treatment], len(outcomes))
+    _check_aligned(
+        [endog, *given.values(), treatment, *extra.values(), *(carried or {}).values()],
+        len(outcomes),
+    )
     arm_name, arm_labels = _find_treatment(treatment, designs)
 
+    names_of_extra = {role: f"{role}=" for role in extra}
     pieces = [outcomes, *designs.values()]
+    pieces += [pd.Series(extra[role]).to_frame(name) for role, name in names_of_extra.items()]
     data = _merged(pieces if arm_labels is None else [*pieces, arm_labels.to_frame(arm_name)])
     rows = complete_rows(data, data.columns, arm_name, control, missing)
     columns: dict[Hashable, Column] = {
-        name: read_column(data[name].iloc[rows.keep]) for name in data if name != arm_name
+        name: read_column(data[name].iloc[rows.keep])
+        for name in data
+        if name != arm_name and name not in names_of_extra.values()
     }
-    endog = np.column_stack([checks.outcome_values(name, columns[name]) for name in outcomes])
+    endog = np.column_stack([as_numbers(name, columns[name]) for name in outcomes])
     names = dict.fromkeys(name for item in designs.values() for name in item if name != arm_name)
     notes = checks.check_outcome_roles(outcomes.columns[:1], outcomes.columns[1:], names)
     for name in names:
@@ -79,6 +100,7 @@ def sample_from_arrays(
         columns=columns,
         other_columns=(),
         index=outcomes.index[rows.keep],
+        extra=rows.read_extra(data, names_of_extra, carried),
     )
     layout = Layout(
         arm_name,
@@ -129,12 +151,10 @@ def _table(values: Any, role: str, names: tuple[str, ...] = (), letter: str = "x
 def _check_aligned(inputs: list[Any], rows: int) -> None:
     lengths = {len(item) for item in inputs if np.ndim(item) > 0}
     if lengths != {rows}:
-        raise DataError(
-            f"endog, exog and treatment have different lengths: {listing(sorted(lengths))}."
-        )
+        raise DataError(f"The arrays have different lengths: {listing(sorted(lengths))}.")
     indexes = [item.index for item in inputs if isinstance(item, pd.Series | pd.DataFrame)]
     if not all(index.equals(indexes[0]) for index in indexes):
-        raise DataError("endog, exog and treatment are indexed differently. Align their rows.")
+        raise DataError("The arrays are indexed differently. Align their rows.")
 
 
 def _find_treatment(

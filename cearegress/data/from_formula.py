@@ -10,7 +10,14 @@ from cearegress._arrays import Array
 from cearegress.data import checks
 from cearegress.data.arms import arm_positions, everyone_in
 from cearegress.data.coding import Product, build_columns, code_terms
-from cearegress.data.columns import Column, from_codes, get_column, is_missing, read_column
+from cearegress.data.columns import (
+    Column,
+    as_numbers,
+    from_codes,
+    get_column,
+    is_missing,
+    read_column,
+)
 from cearegress.data.factors import Factor, learn_factor
 from cearegress.data.formula import (
     OUTCOMES,
@@ -37,8 +44,18 @@ def sample_from_formula(
     subset: Any,
     missing: str,
     optional: Collection[str] = (),
+    extra: Mapping[str, Any] | None = None,
+    carried: Mapping[str, Array] | None = None,
 ) -> Sample:
-    """Validate the data and build every equation's design on the same complete rows."""
+    """Validate the data and build every equation's design on the same complete rows.
+
+    ``extra`` maps roles to further columns that must be complete. ``carried`` maps roles to
+    arrays with a row for each row of the data, in which values may be missing.
+    """
+    extra = {role: name for role, name in (extra or {}).items() if name is not None}
+    for role, name in extra.items():
+        if not isinstance(name, Hashable):
+            raise DataError(f"{role} must be the name of a column. Add the values to the data.")
     parsed = parse_formula(formula, optional)
     data = as_frame(data, subset)
     namespace = caller_namespace()
@@ -48,7 +65,7 @@ def sample_from_formula(
     used = dict.fromkeys(
         name for item in (*outcomes.values(), *covariates.values()) for name in item.columns
     )
-    rows = complete_rows(data, used, treatment, control, missing)
+    rows = complete_rows(data, [*used, *extra.values()], treatment, control, missing)
     notes = _check_roles(parsed, outcomes, covariates, treatment)
 
     columns: dict[Any, Column] = {
@@ -89,6 +106,7 @@ def sample_from_formula(
         columns=columns | candidates,
         other_columns=others,
         index=data.index[rows.keep],
+        extra=rows.read_extra(data, extra, carried),
     )
     layout = Layout(
         treatment,
@@ -143,8 +161,8 @@ def _check_roles(
 
 def _outcome(expression: Expression, columns: Mapping[str, Column]) -> Array:
     if expression.bare:
-        return checks.outcome_values(expression.bare, columns[expression.bare])
-    numbers = {name: checks.outcome_values(name, columns[name]) for name in expression.columns}
+        return as_numbers(expression.bare, columns[expression.bare])
+    numbers = {name: as_numbers(name, columns[name]) for name in expression.columns}
     factor, values, _ = learn_factor(expression, numbers)
     if not factor.rowwise:
         raise FormulaError(

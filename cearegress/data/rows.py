@@ -1,6 +1,6 @@
 """Choose the rows of an analysis: the subset, then one mask for missing values."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from pandas.api import types
 from cearegress._arguments import check_choice, listing
 from cearegress._arrays import Array
 from cearegress.data.arms import check_arm_sizes, read_arms
-from cearegress.data.columns import get_column, is_missing
+from cearegress.data.columns import get_column, is_missing, read_column
 from cearegress.exceptions import DataError, MissingDataWarning, warn
 
 
@@ -64,6 +64,13 @@ class Rows:
     dropped: tuple[int, ...]
     unassigned: int
     gaps: dict[Hashable, int]
+
+    def read_extra(
+        self, data: pd.DataFrame, extra: Mapping[str, Any], carried: Mapping[str, Array] | None
+    ) -> dict[str, Any]:
+        """These rows of a model's further columns and arrays, by role."""
+        columns = {role: read_column(data[name].iloc[self.keep]) for role, name in extra.items()}
+        return columns | {role: values[self.keep] for role, values in (carried or {}).items()}
 
     def report(self) -> tuple[str, ...]:
         """Warn about dropped rows, once the analysis is known to be valid."""
@@ -118,3 +125,18 @@ def complete_rows(
         int((arm < 0).sum()),
         gaps,
     )
+
+
+def patient_ids(data: pd.DataFrame, name: Hashable, known: Any = None) -> tuple[Array, pd.Index]:
+    """Each row's position among the patients: the ``known`` ones, or in order of appearance."""
+    column = get_column(data, name)
+    if column.isna().any():
+        raise DataError(f"Column {name!r} is missing in {column.isna().sum():,} rows. Fill it in.")
+    index = pd.Index(column.unique() if known is None else known, name=name).unique()
+    positions = index.get_indexer(column)
+    if (positions < 0).any():
+        raise DataError(
+            f"Column {name!r} holds {listing(column[positions < 0][:1])}, "
+            "who is not among patients=."
+        )
+    return positions, index

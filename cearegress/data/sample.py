@@ -1,7 +1,7 @@
 """What a model is fitted to, with patients' values kept apart from everything else."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -77,6 +77,7 @@ class Patients:
     ``exog`` joins the designs of all equations. Only its columns ``varying`` depend on the arm;
     ``assigned[a]`` holds them with everybody put in arm ``a``, as one row if all rows agree.
     ``columns`` keeps the formulas' columns and any other that could define subgroups.
+    ``extra`` holds a model's further values, such as follow-up times, under their roles.
     """
 
     outcomes: Array
@@ -87,6 +88,7 @@ class Patients:
     columns: dict[Hashable, Column]
     other_columns: tuple[Hashable, ...]
     index: pd.Index
+    extra: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.arm)

@@ -3,8 +3,15 @@
 Each DataFrame's ``attrs`` mark it as simulated and hold the true values.
 """
 
+from cearegress.datasets.censored_trial import simulate_censored_trial
 from cearegress.datasets.copula_designs import simulate_chen, simulate_fontaine
 from cearegress.datasets.liu_zhao import simulate_liu_zhao
 from cearegress.datasets.trial import simulate_trial
 
-__all__ = ["simulate_chen", "simulate_fontaine", "simulate_liu_zhao", "simulate_trial"]
+__all__ = [
+    "simulate_censored_trial",
+    "simulate_chen",
+    "simulate_fontaine",
+    "simulate_liu_zhao",
+    "simulate_trial",
+]

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cearegress._linear import scale_free_inverse
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.tables import inb_table
 from cearegress.exceptions import CEAError
 from cearegress.inference.estimates import Joint
 from cearegress.inference.intervals import interval, pvalue
-from cearegress.inference.linear import scale_free_inverse
 
 
 @dataclass(frozen=True, repr=False, eq=False)

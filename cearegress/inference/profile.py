@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from scipy import optimize
 
+from cearegress._linear import scale_free_inverse
 from cearegress.inference.confidence_set import WHOLE_LINE, ConfidenceSet
 from cearegress.inference.estimates import Joint
 from cearegress.inference.fieller import fieller_roots, ratio_unit
-from cearegress.inference.linear import scale_free_inverse
 
 # Multiples of the critical value at which to look for a point that the test rejects.
 _REACHES = (1.0, 1.4, 2.0, 3.0, 5.0, 9.0, 20.0, 100.0)

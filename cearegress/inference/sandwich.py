@@ -9,9 +9,6 @@ from cearegress._arrays import Array, row_chunks, transposed
 
 HC_TYPES = ("HC0", "HC1", "HC2", "HC3")
 
-# A patient this close to leverage 1 is fitted exactly, and has no residual to inflate.
-EXACTLY_FITTED = 1e-8
-
 
 @dataclass(frozen=True)
 class Linearisation:
@@ -25,6 +22,15 @@ class Linearisation:
     scores: Callable[[slice], Array]
     patients: int
     covariance: Array | None = None
+
+    @classmethod
+    def given(cls, covariance: Array, patients: int) -> "Linearisation":
+        """One fit whose covariance was found some other way, and whose influences are unknown."""
+
+        def scores(rows: slice) -> Array:
+            return np.zeros((1, rows.stop - rows.start, len(covariance)))
+
+        return cls(np.zeros_like(covariance)[None], scores, patients, covariance[None])
 
     def parameter_covariance(self, weights: Array | None) -> Array:
         """The covariance of each fit's parameters."""
@@ -54,10 +60,3 @@ def outer_sum(terms: Array, weights: Array | None, rows: slice) -> Array:
 def symmetric(matrices: Array) -> Array:
     """Remove the asymmetry that rounding leaves."""
     return (matrices + transposed(matrices)) / 2
-
-
-def leverage_inflation(cov_type: str, leverage: Array) -> Array:
-    """The factor that HC2 or HC3 applies to each residual."""
-    free = 1 - leverage
-    inflation = np.divide(1.0, free, out=np.zeros_like(free), where=free > EXACTLY_FITTED)
-    return np.sqrt(inflation) if cov_type == "HC2" else inflation

@@ -74,6 +74,10 @@ class Estimates(PostEstimation):
     def _posterior(self) -> bool:
         return self._known[()].posterior
 
+    @property
+    def _joint(self) -> bool:
+        return self._described.joint
+
     def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
         means = self._known.get(by)
         if by and self._known[()].counts is None:

@@ -24,6 +24,7 @@ class Description:
     ``modifiers`` are the columns with which the treatment effect may vary, ``slopes`` those
     that enter as numbers, and ``covariates`` all the columns adjusted for.
     ``unadjusted`` holds the plain averages, where they are valid.
+    A fit is ``joint`` unless it has no covariance between cost and effect.
     """
 
     model: str
@@ -39,3 +40,4 @@ class Description:
     unadjusted: ArmMeans | None = None
     tables: tuple[Table, ...] = ()
     notes: tuple[str, ...] = ()
+    joint: bool = True

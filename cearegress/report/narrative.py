@@ -47,7 +47,12 @@ def summarise(
     parts += description.tables
     if means.counts is not None:
         parts.append(sections.arm_means(description, means, alpha))
-    if len(means.arms) == 1:
+    if not description.joint:
+        parts += [sections.increments(means, linear_method, alpha)] if len(means.arms) > 1 else []
+        notes.append(
+            "Without a covariance between cost and effect, there is no ratio or net benefit."
+        )
+    elif len(means.arms) == 1:
         parts.append(sections.ratio_of_means(means, ratio_method, alpha))
         notes.append(
             "There is one group, so no increments or net benefit. Pass treatment= for those."

@@ -35,6 +35,7 @@ def write_record(description: Description, groupings: Sequence[ArmMeans]) -> str
         "slopes": description.slopes,
         "dropped": description.dropped,
         "unassigned": description.unassigned,
+        "joint": description.joint,
         "notes": description.notes,
         "coefficients": None if coefficients is None else asdict(coefficients),
         "tables": [asdict(table) for table in description.tables],
@@ -115,6 +116,7 @@ def _read_description(record: dict[str, Any]) -> Description:
             for t in record["tables"]
         ),
         notes=tuple(record["notes"]),
+        joint=record["joint"],
     )
 
 

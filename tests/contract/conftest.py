@@ -17,6 +17,18 @@ class Case:
     # How closely two fits of the same data must agree.
     rtol: float = 1e-8
     has_likelihood: bool = True
+    # The most demanding method that the model offers on its draws.
+    resampling: str = "bootstrap-t"
+
+    def array_options(self, data):
+        """The options, with columns in place of their names."""
+
+        def values(item):
+            if isinstance(item, dict):
+                return {key: values(name) for key, name in item.items()}
+            return data[item].to_numpy() if item in data.columns else item
+
+        return values(self.options)
 
     def build(self, data, formula=FORMULAS, **keywords):
         return self.model.from_formula(formula, data, **{**ARMS, **self.options, **keywords})
@@ -25,10 +37,21 @@ class Case:
         return self.build(data, formula, **keywords).fit(**self.settings)
 
 
+FOLLOW_UP = {"time": "time", "event": "event", "horizon": 1.0}
 CASES = {
     "sur": Case(cea.SURRatioModel),
     "sur-mle": Case(cea.SURRatioModel, settings={"method": "mle", "cov_type": "nonrobust"}),
     "copula": Case(cea.CopulaCEModel, rtol=1e-5),
+    "copula-weighted": Case(cea.CopulaCEModel, FOLLOW_UP, rtol=1e-5, has_likelihood=False),
+    "ipcw": Case(cea.CensoredCostRegression, FOLLOW_UP, has_likelihood=False),
+    "buckley-james": Case(
+        cea.CensoredCostRegression,
+        {"observed": {"cost": "whole", "effect": "whole"}},
+        {"method": "buckley-james", "reps": 200},
+        rtol=1e-5,
+        has_likelihood=False,
+        resampling="percentile",
+    ),
     "copula-itau": Case(
         cea.CopulaCEModel, {"copula": "gaussian"}, {"method": "itau"}, has_likelihood=False
     ),

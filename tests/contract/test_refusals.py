@@ -23,7 +23,7 @@ BAD_DATA = {
     "blank category": (lambda d: with_value(d, "sex", ""), "'sex' holds the blank label"),
     "units in text": (lambda d: d.assign(age=d.age.astype(str) + " yrs"), "'age'.*held as text"),
     "arm of one": (lambda d: with_value(d, "arm", "third"), "'third' of 'arm' has 1 patient"),
-    "arm all missing": (lambda d: d.assign(cost=d.cost.mask(d.arm == NEW)), "0 patients after"),
+    "arm all missing": (lambda d: d.assign(age=d.age.mask(d.arm == NEW)), "0 patients after"),
     "one arm": (lambda d: d[d.arm == "usual care"], "at least two arms"),
     "empty column": (lambda d: d.assign(age=np.nan), "'age' is missing in every row"),
     "no rows": (lambda d: d.head(0), "no rows"),
@@ -151,7 +151,11 @@ def test_subgroups_without_an_interaction_warn(res):
 @pytest.mark.parametrize("backend", [None, "numpy_nullable", "pyarrow"])
 def test_one_mask_is_applied_before_stateful_transforms(case, trial, backend):
     formulas = {"cost": "cost ~ arm * center(age)", "effect": "qaly ~ arm + sex"}
-    lost = {"qaly": trial.age > 78, "age": trial.index == 3, "sex": trial.index == 5}
+    lost = {
+        "qaly": (trial.age > 76) & (trial.time > 1),
+        "age": trial.index == 3,
+        "sex": trial.index == 5,
+    }
     lost["arm"] = trial.index == 8
     holed = trial.assign(centre=None, **{name: trial[name].mask(at) for name, at in lost.items()})
     holed = holed.convert_dtypes(dtype_backend=backend) if backend else holed

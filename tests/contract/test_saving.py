@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import cearegress as cea
-from tests.helpers import FORMULAS
+from tests.helpers import FORMULAS, make_trial
 
 SPLINES = {**FORMULAS, "cost": "cost ~ arm * sex + cr(np.log(age), df=3, constraints='center')"}
 
@@ -17,25 +17,26 @@ TABLES = """
 print(res.summary(wtp=20_000))
 print(res.subgroup_test("sex", 20_000))
 print(res.predict({"arm": ["usual care"], "sex": ["male"], "age": [60], "baseline_utility": [0.5]}))
-print(res.bootstrap(60, rng=4).icer("bootstrap-t", by="sex", alpha=0.2))
+print(res.bootstrap(60, rng=4).icer(method, by="sex", alpha=0.2))
 """
 
 
 def test_a_new_process_gives_every_table(case, trial, tmp_path, capsys):
     res = case.fit(trial, SPLINES)
     res.save(tmp_path / "fit.pickle")
-    exec(TABLES, {"res": res})
-    script = f"import sys, cearegress\nres = cearegress.CEResults.load(sys.argv[1])\n{TABLES}"
+    exec(TABLES, {"res": res, "method": case.resampling})
+    script = "import sys, cearegress\nres = cearegress.CEResults.load(sys.argv[1])\n"
+    script += f"method = {case.resampling!r}\n{TABLES}"
     done = subprocess.run(
         [sys.executable, "-c", script, tmp_path / "fit.pickle"], capture_output=True, text=True
     )
     assert done.stdout == capsys.readouterr().out, done.stderr
 
 
-def test_saved_replicates_serve_new_requests(res):
+def test_saved_replicates_serve_new_requests(case, res):
     boot = res.bootstrap(60, rng=2)
     copy = pickle.loads(pickle.dumps(boot))
-    tables = [item.inb(20_000, "bootstrap-t", by="sex", alpha=0.2) for item in (copy, boot)]
+    tables = [item.inb(20_000, case.resampling, by="sex", alpha=0.2) for item in (copy, boot)]
     pd.testing.assert_frame_equal(*tables)
 
 
@@ -88,9 +89,9 @@ def test_saving_without_data_leaves_the_results_whole(res, trial):
     assert cea.CEResults.load(io.BytesIO(file.getvalue())).model.endog is None
 
 
-def test_json_gives_the_same_tables(res):
+def test_json_gives_the_same_tables(case, res):
     boot = res.bootstrap(60, rng=3)
-    for source, methods in ((res, ["fieller"]), (boot, ["bca", "bootstrap-fieller"])):
+    for source, methods in ((res, ["fieller"]), (boot, ["percentile", case.resampling])):
         text = source.to_json()
         copy = cea.from_json(text)
         assert copy.summary(20_000).as_text() == source.summary(20_000).as_text()
@@ -103,5 +104,5 @@ def test_json_gives_the_same_tables(res):
 
 
 def test_json_does_not_grow_with_patients(case):
-    sizes = [len(case.fit(cea.datasets.simulate_trial(n, rng=1)).to_json()) for n in (200, 2000)]
+    sizes = [len(case.fit(make_trial(n, rng=1)).to_json()) for n in (200, 2000)]
     assert sizes[1] < 1.1 * sizes[0]

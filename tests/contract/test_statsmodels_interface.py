@@ -9,7 +9,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 import cearegress as cea
-from tests.helpers import NEW
+from tests.helpers import NEW, make_trial
 
 COST, EFFECT = f"cost_arm[T.{NEW}]", f"effect_arm[T.{NEW}]"
 
@@ -108,7 +108,7 @@ def test_arrays_give_the_formula_result(case, trial):
         exog,
         treatment=trial.arm.to_numpy(),
         control="usual care",
-        **case.options,
+        **case.array_options(trial),
     )
     res = model.fit(**case.settings)
     pd.testing.assert_frame_equal(res.increments(), expected.increments(), rtol=case.rtol)
@@ -139,7 +139,7 @@ def test_one_group(case, trial):
 
 
 def test_bootstrap_spread_matches_the_standard_errors(case):
-    res = case.fit(cea.datasets.simulate_trial(1000, rng=3))
+    res = case.fit(make_trial(1000, rng=3))
     draws = res.bootstrap(500, rng=1).draws(by="sex")
     spread = draws.groupby(["arm", "sex"])[["cost", "effect"]].std()
     expected = res.means(by="sex").loc[spread.index, ["cost_se", "effect_se"]]

@@ -67,8 +67,8 @@ class PostEstimation(Source):
             the limits ``cost_lower``, ``cost_upper``, ``effect_lower`` and ``effect_upper``.
         """
         source, method = self._for_method(method, False, reps, rng, n_jobs, progress)
-        means = source._grouped(by, method, compared=False)
-        return tables.means_table(means, method, check_alpha(alpha))
+        means = source._grouped(by, method, compared=False, joint=False)
+        return self._separately(tables.means_table(means, method, check_alpha(alpha)))
 
     @strict_keywords
     def increments(
@@ -95,7 +95,8 @@ class PostEstimation(Source):
             The columns of `means` but ``n``, with ``cost_pvalue`` and ``effect_pvalue``.
         """
         source, method = self._for_method(method, False, reps, rng, n_jobs, progress)
-        return tables.increments_table(source._grouped(by, method), method, check_alpha(alpha))
+        means = source._grouped(by, method, joint=False)
+        return self._separately(tables.increments_table(means, method, check_alpha(alpha)))
 
     @strict_keywords
     def no_effect_test(self, by: By = None) -> pd.DataFrame:
@@ -113,7 +114,7 @@ class PostEstimation(Source):
         DataFrame
             ``estimate``, ``se``, ``statistic`` and the two-sided ``pvalue``.
         """
-        return tables.no_effect_table(self._grouped(by))
+        return tables.no_effect_table(self._grouped(by, joint=False))
 
     @strict_keywords
     def icer(
@@ -301,7 +302,7 @@ class PostEstimation(Source):
             dominated"), and the ``icer`` against the ``comparator``, the previous frontier arm.
         """
         check_alpha(alpha)
-        return frontier_table(self._grouped(by))
+        return frontier_table(self._grouped(by, joint=False))
 
     @strict_keywords
     def subgroup_test(self, by: By, wtp: float, *, alpha: float = 0.05) -> SubgroupTest:
@@ -402,7 +403,7 @@ class PostEstimation(Source):
             parameters = source._parameters(chosen)
             limits = [interval(item, chosen, alpha) for item in parameters.values()]
             return pd.DataFrame(limits, index=list(parameters))
-        means = source._grouped(by, chosen, compared=target != "rce")
+        means = source._grouped(by, chosen, compared=target != "rce", joint=target != "increments")
         if target == "increments":
             table = tables.increment_limits(means, chosen, alpha)
         elif target == "inb":
@@ -449,7 +450,7 @@ class PostEstimation(Source):
         source, method = self._for_method(method, True, reps, rng, n_jobs, progress)
         return summarise(
             source._description,
-            source._grouped(None, method),
+            source._grouped(None, method, joint=wtp is not None),
             values,
             linear_method=_LINEAR_TWIN.get(method, method),
             ratio_method=method,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cearegress._arrays import Array, diagonals
 from cearegress.data.sample import Patients
@@ -98,6 +99,8 @@ class Bootstrap:
 def _resampler(patients: Patients, seed: int) -> Resampler:
     fixed = np.setdiff1d(np.arange(patients.exog.shape[1]), patients.varying)
     keys = [*patients.outcomes.T, *(patients.exog[:, column] for column in fixed)]
+    for values in patients.extra.values():
+        keys += [values.codes] if isinstance(values, pd.Categorical) else [*np.atleast_2d(values.T)]
     return stratified(seed, patients.arm, keys)
 
 

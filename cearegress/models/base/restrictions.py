@@ -10,8 +10,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from cearegress._arguments import check_choice, listing, strict_keywords
 from cearegress._arrays import Array
+from cearegress._linear import scale_free_inverse
 from cearegress.exceptions import CEAError
-from cearegress.inference.linear import scale_free_inverse
 
 
 class Restrictions(LikelihoodModelResults):

@@ -70,7 +70,7 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
     def llf(self) -> float:
         """The log-likelihood at the estimates."""
         if self._fit.llf is None:
-            raise CEAError(f"method={self.method!r} has no likelihood, so no llf, aic or bic.")
+            raise CEAError("This fit has no likelihood, so it has no llf, aic or bic.")
         return self._fit.llf
 
     @property
@@ -284,7 +284,8 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
         return self._known[by]
 
     def _fullest_means(self, by: tuple[Hashable, ...]) -> ArmMeans:
-        return self._arm_means(by, studentised=self.model._sample.patients is not None)
+        possible = self.model._sample.patients is not None and "bootstrap-t" in self._methods
+        return self._arm_means(by, studentised=possible)
 
     def _groupings(self) -> list[tuple[Hashable, ...]]:
         if self.model._sample.patients is None:
@@ -372,6 +373,7 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
             unadjusted=fit.unadjusted,
             tables=self._tables(),
             notes=tuple(notes),
+            joint=self._joint,
         )
 
 

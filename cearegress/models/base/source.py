@@ -3,6 +3,8 @@
 from collections.abc import Hashable
 from typing import Self
 
+import pandas as pd
+
 from cearegress._arguments import check_choice, listing
 from cearegress._arrays import Seed
 from cearegress.data.checks import as_term
@@ -37,6 +39,14 @@ class Source:
     @property
     def _posterior(self) -> bool:
         raise NotImplementedError
+
+    @property
+    def _joint(self) -> bool:
+        """Whether the covariance between cost and effect is known."""
+        return True
+
+    def _separately(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table if self._joint else table.drop(columns="covariance")
 
     def _profiled(self, means: ArmMeans) -> ArmMeans:
         """The means with their likelihood-ratio test."""
@@ -88,8 +98,18 @@ class Source:
             )
         return self, method
 
-    def _grouped(self, by: By, method: str = "wald", compared: bool = True) -> ArmMeans:
-        """The means by subgroup, with a warning if the model cannot tell the subgroups apart."""
+    def _grouped(
+        self, by: By, method: str = "wald", compared: bool = True, joint: bool = True
+    ) -> ArmMeans:
+        """The means by subgroup, with a warning if the model cannot tell the subgroups apart.
+
+        The caller says whether it will compare arms, and whether it combines cost with effect.
+        """
+        if joint and not self._joint:
+            raise CEAError(
+                "This fit has no covariance between cost and effect, so it cannot combine them. "
+                "Fit again with the default cov_type."
+            )
         names = by_columns(by)
         means = self._arm_means(names, method in STUDENTISED_METHODS)
         means = self._profiled(means) if method == "profile" else means

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from cearegress._arrays import Array, row_chunks, transposed
+from cearegress._linear import correlate
 from cearegress.data.sample import Layout, Patients
 from cearegress.data.subgroups import Subgroups
 from cearegress.decision.arm_means import ArmMeans, Draws
-from cearegress.inference.linear import correlate
 from cearegress.inference.sandwich import Linearisation, outer_sum, symmetric
 from cearegress.models.base.estimator import Estimator, Fit
 

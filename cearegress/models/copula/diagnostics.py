@@ -10,6 +10,7 @@ from cearegress.distributions.copulas import opposite_rotations
 from cearegress.exceptions import MisfitWarning, warn
 from cearegress.models.base.standardisation import Standardisation
 from cearegress.models.copula.estimator import CopulaEstimator
+from cearegress.models.copula.likelihood import Likelihood
 from cearegress.models.copula.structure import Structure
 
 _MOST_STANDARD_ERRORS = 2.0
@@ -48,19 +49,22 @@ def limit_notes(estimator: CopulaEstimator, params: Array) -> list[str]:
     return notes
 
 
-def mean_notes(structure: Structure, outcomes: Array, fitted: Array, arm: Array) -> list[str]:
-    """Compare each arm's fitted and raw means over its own patients."""
-    notes = []
+def mean_notes(likelihood: Likelihood, fitted: Array) -> list[str]:
+    """Compare each arm's fitted and raw means over its own patients, where a raw mean exists."""
+    structure, patients, notes = likelihood.structure, likelihood.patients, []
+    whole = likelihood.censored.observed[likelihood.weights > 0].all(axis=0)
     for position, label in enumerate(structure.layout.arms):
-        raw, own = outcomes[arm == position], fitted[arm == position]
-        se = (raw - own).std(axis=0, ddof=1) / np.sqrt(len(raw))
-        for side in np.flatnonzero(np.abs((raw - own).mean(axis=0)) > _MOST_STANDARD_ERRORS * se):
+        shares = likelihood.weights * (patients.arm == position)
+        shares /= shares.sum()
+        raw, own = shares @ patients.outcomes, shares @ fitted
+        se = np.sqrt(shares**2 @ (patients.outcomes - fitted - (raw - own)) ** 2)
+        for side in np.flatnonzero(whole & (np.abs(raw - own) > _MOST_STANDARD_ERRORS * se)):
             key = OUTCOMES[side]
             message = (
-                f"The fitted mean {key} of arm {label!r} is {own[:, side].mean():,.5g}, over 2 "
-                f"standard errors from its raw mean of {raw[:, side].mean():,.5g}. The "
+                f"The fitted mean {key} of arm {label!r} is {own[side]:,.5g}, over 2 standard "
+                f"errors from its raw mean of {raw[side]:,.5g}. The "
                 f"{structure.options[f'{key}_family']} margin or the copula biases it: compare "
-                "families with CopulaCEModel.select, or use SURRatioModel."
+                "families with CopulaCEModel.select, or use a linear model."
             )
             notes.append(warn(message, MisfitWarning))
     return notes

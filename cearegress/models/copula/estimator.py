@@ -1,5 +1,6 @@
 """Maximum likelihood for a copula model: the first fit, and fast refits from it."""
 
+from collections.abc import Callable
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -8,9 +9,10 @@ from scipy import special, stats
 from cearegress._arrays import Array, transposed
 from cearegress.inference.optimise import Optimum, inverse_curvature, maximise, without
 from cearegress.inference.sandwich import Linearisation
-from cearegress.models.copula.contribution import GRADIENT, PRECISE, ROUGH, SPIKE
+from cearegress.models.copula.contribution import CENSORED, EXACT, GRADIENT, PRECISE, ROUGH, SPIKE
 from cearegress.models.copula.likelihood import Likelihood
 from cearegress.models.copula.predictor import CopulaPredictor
+from cearegress.models.copula.structure import Structure
 
 # The logit that stands for a probability of zero.
 _NEVER = -40.0
@@ -40,14 +42,16 @@ def _moment_start(likelihood: Likelihood) -> Array:
     structure, patients = likelihood.structure, likelihood.patients
     coordinates, x = likelihood.coordinates, np.zeros(len(structure.names))
     for side, outcome in enumerate(structure.outcomes):
-        span, continuous = outcome.span, likelihood.kinds[:, side] != SPIKE
+        span, continuous = outcome.span, likelihood.kinds[:, side] == EXACT
         design = patients.exog[:, span]
         residuals = likelihood.values[:, side] - design @ coordinates.origin[span]
         shifts = np.zeros(len(patients))
         for arm, positions in enumerate(outcome.shapes):
             inside = patients.arm == arm
             if arm in outcome.spike:
-                x[outcome.spike[arm]] = special.logit(1 - continuous[inside].mean())
+                x[outcome.spike[arm]] = special.logit(
+                    np.mean(likelihood.kinds[inside, side] == SPIKE)
+                )
             rows = continuous & (inside | structure.options["share_shapes"])
             shifts[rows], shapes = outcome.margin.start(residuals[rows])
             x[positions] = [p.linked(v) for p, v in zip(outcome.margin.shapes, shapes, strict=True)]
@@ -56,13 +60,13 @@ def _moment_start(likelihood: Likelihood) -> Array:
     return x
 
 
-def residual_taus(likelihood: Likelihood, residuals: Array) -> list[float]:
-    """Kendall's tau-b of residuals in each arm; their weighted mean if dependence is shared."""
-    layout, arm = likelihood.structure.layout, likelihood.patients.arm
-    taus = [stats.kendalltau(*residuals[arm == a].T)[0] for a in range(len(layout.arms))]
-    if likelihood.structure.options["share_dependence"]:
-        return [float(np.average(taus, weights=layout.counts))] * len(taus)
-    return [float(tau) for tau in taus]
+def arm_taus(structure: Structure, arm: Array, tau_of: Callable[[Array], float]) -> list[float]:
+    """Kendall's tau of each arm's rows; the weighted mean of these if dependence is shared."""
+    layout = structure.layout
+    taus = np.nan_to_num([tau_of(arm == position) for position in range(len(layout.arms))])
+    if structure.options["share_dependence"]:
+        taus[:] = np.average(taus, weights=layout.counts)
+    return taus.tolist()
 
 
 def fit_maximum(likelihood: Likelihood, maxiter: int) -> Optimum:
@@ -77,7 +81,12 @@ def fit_maximum(likelihood: Likelihood, maxiter: int) -> Optimum:
         design = likelihood.patients.exog
         fitted = np.column_stack([design[:, o.span] @ params[o.span] for o in structure.outcomes])
         residuals = np.where(likelihood.kinds == SPIKE, [-1e300, 1e300], likelihood.values - fitted)
-        for arm, tau in enumerate(residual_taus(likelihood, residuals)):
+        known = (likelihood.kinds != CENSORED).all(axis=1)
+
+        def tau_of(rows: Array) -> float:
+            return stats.kendalltau(*residuals[rows & known].T)[0] if known[rows].sum() > 1 else 0.0
+
+        for arm, tau in enumerate(arm_taus(structure, likelihood.patients.arm, tau_of)):
             copula = structure.copulas[arm]
             if copula.parameters:
                 values = (copula.theta(float(np.clip(tau, -0.9, 0.9))), _START_DF)
@@ -164,7 +173,13 @@ class CopulaEstimator:
         @cache
         def all_scores() -> Array:
             counted = True if weights is None else weights[..., None] > 0
-            return np.where(counted & ~held[:, None], likelihood.scores(x), 0.0)
+            scores = np.where(counted & ~held[:, None], likelihood.scores(x), 0.0)
+            if not likelihood.weighted:
+                return scores
+            curve = likelihood.censored.curve(0, weights)
+            horizon = curve.follow_up.horizon
+            weighted = transposed(scores) * curve.weights(horizon)[:, None]
+            return transposed(curve.influence([(horizon, weighted)]))
 
         bread, covariance = jacobian @ inverse, None
         if self._cov_type == "nonrobust":

@@ -3,22 +3,24 @@
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
-from cearegress.data.sample import Patients
+from cearegress.decision.arm_means import ArmMeans
 from cearegress.exceptions import CEAError, ConvergenceError, FormulaError
 from cearegress.inference.sandwich import symmetric
-from cearegress.models.base.estimator import Fit, LinearPredictor
+from cearegress.models.base.estimator import Fit
 from cearegress.models.base.standardisation import unadjusted_means
+from cearegress.models.base.weighted_regression import OrthonormalDesigns, WeightedEstimator
 from cearegress.models.copula import diagnostics
-from cearegress.models.copula.estimator import CopulaEstimator, fit_maximum, residual_taus
+from cearegress.models.copula.estimator import CopulaEstimator, arm_taus, fit_maximum
 from cearegress.models.copula.likelihood import Likelihood
 from cearegress.models.copula.moment_matching import MomentEstimator, exact_residuals, match_arm
 from cearegress.models.copula.predictor import arm_predictions
 from cearegress.models.copula.structure import Structure
-from cearegress.models.sur.estimator import SUREstimator
-from cearegress.models.sur.moments import Moments
+from cearegress.survival.buckley_james import buckley_james
+from cearegress.survival.concordance import complete_case_tau, own_scale_tau
 
 _WAYS_OUT = (
     "Use fewer covariates, share_shapes=True, two-parameter margins, another copula, "
@@ -38,6 +40,7 @@ def predict_rows(structure: Structure, params: Array, design: Array, arm: Array)
 def fit_by_likelihood(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
     """Joint maximum likelihood."""
     structure, patients = likelihood.structure, likelihood.patients
+    notes = likelihood.censored.check_weights() if likelihood.weighted else []
     found = fit_maximum(likelihood, settings["maxiter"])
     if not found.converged[0]:
         raise ConvergenceError(
@@ -60,17 +63,28 @@ def fit_by_likelihood(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
             f"The likelihood has no strict maximum, so a parameter is not identified. {_WAYS_OUT}"
         )
     _check_separation(estimator)
-    notes = diagnostics.limit_notes(estimator, params)
-    notes += diagnostics.mean_notes(structure, patients.outcomes, fitted, patients.arm)
+    notes += diagnostics.limit_notes(estimator, params)
+    notes += diagnostics.mean_notes(likelihood, fitted)
     if settings["cov_type"] == "nonrobust":
         notes += diagnostics.variance_notes(estimator, params)
+    covariance = symmetric(linearised.parameter_covariance(None)[0])
+    llf = float(likelihood.loglike(found.x)[0])
+    details: dict[str, Any] = {"iterations": found.iterations, "deviance": -2 * llf}
+    details["censoring"] = likelihood.censored.describe(likelihood.weighted)
+    if likelihood.weighted:
+        # A weighted objective is no likelihood. trace(Hessian V) takes the place of AIC's count.
+        slopes = np.linalg.inv(likelihood.coordinates.jacobian(found.x)[0])
+        details["tic"] = -2 * llf + 2 * float(
+            np.sum(estimator.curvature * (slopes @ covariance @ slopes.T))
+        )
+    raw = _raw_means(likelihood)
     return Fit(
         params,
-        symmetric(linearised.parameter_covariance(None)[0]),
-        float(likelihood.loglike(found.x)[0]),
+        covariance,
+        None if likelihood.weighted else llf,
         settings,
-        {"iterations": found.iterations},
-        unadjusted_means(structure.layout, patients),
+        details,
+        raw,
         tuple(notes),
     )
 
@@ -88,43 +102,87 @@ def _check_separation(estimator: CopulaEstimator) -> None:
         )
 
 
-def moment_estimator(
-    structure: Structure, patients: Patients, correlations: Array, cov_type: str
-) -> MomentEstimator:
+def moment_estimator(likelihood: Likelihood, details: dict[str, Any] | None) -> MomentEstimator:
     """The estimator behind ``method="itau"``."""
-    layout = structure.layout
-    regression = SUREstimator(
-        Moments(layout, patients), LinearPredictor(layout, patients), "ols", "HC0", 1
-    )
-    options = {"cov_type": cov_type, "share_shapes": structure.options["share_shapes"]}
-    return MomentEstimator(regression, patients.arm, correlations, options)
+    structure, patients = likelihood.structure, likelihood.patients
+    regression = WeightedEstimator(structure.layout, patients, likelihood.censored, None, "HC0")
+    return MomentEstimator(regression, patients.arm, structure.options["share_shapes"], details)
+
+
+def _residual_taus(likelihood: Likelihood, residuals: Array) -> list[float]:
+    observed = likelihood.censored.observed
+
+    def tau_of(rows: Array) -> float:
+        if observed.all():
+            return float(stats.kendalltau(*residuals[rows].T)[0])
+        if likelihood.weighted:
+            return complete_case_tau(residuals[rows], likelihood.weights[rows])
+        return own_scale_tau(residuals[rows], observed[rows])
+
+    return arm_taus(likelihood.structure, likelihood.patients.arm, tau_of)
+
+
+def _buckley_james_variances(likelihood: Likelihood, maxiter: int) -> Array:
+    """The variances of each arm's uncensored residuals, shaped (arms, 2)."""
+    layout, patients = likelihood.structure.layout, likelihood.patients
+    observed, pooled = likelihood.censored.observed, likelihood.structure.options["share_shapes"]
+    bases = OrthonormalDesigns(layout, patients, observed).bases
+    variances = np.empty((len(layout.arms), 2))
+    for side, (basis, y, known) in enumerate(
+        zip(bases, patients.outcomes.T, observed.T, strict=True)
+    ):
+        fit = buckley_james(basis, y, known, np.ones((1, len(y))), 1e-8, maxiter)
+        residuals = y - basis @ fit.step[0]
+        for arm in range(len(layout.arms)):
+            rows = known & ((patients.arm == arm) | pooled)
+            variances[arm, side] = residuals[rows].var(
+                ddof=max(1, basis.shape[1] * rows.sum() / known.sum())
+            )
+    return variances
 
 
 def fit_by_moments(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
     """Regression for the means, margins matched to two moments, and dependence from tau."""
     structure, patients = likelihood.structure, likelihood.patients
-    layout = structure.layout
+    layout, censored = structure.layout, likelihood.censored
     if "zero" in layout.equations:
         raise FormulaError("method='itau' has no hurdle. Drop the 'zero' formula, or use 'mle'.")
-    correlations = np.zeros(len(layout.arms))
-    estimator = moment_estimator(structure, patients, correlations, settings["cov_type"])
-    params = estimator.refit(np.ones((1, len(patients))))
+    notes, everybody = censored.check_weights(), np.ones((1, len(patients)))
+    estimator = moment_estimator(likelihood, None)
+    params = estimator.refit(everybody)
     spans = [layout.spans[key] for key in OUTCOMES]
     residuals = exact_residuals(patients.outcomes, patients.exog, spans, params[0])
-    sds, taus = estimator.standard_deviations(), residual_taus(likelihood, residuals)
-    matched, notes = [], []
+    variances = own_variances = estimator.variances(everybody)[0][0]
+    if settings["variances"] == "buckley-james":
+        variances = _buckley_james_variances(likelihood, settings["maxiter"])
+        notes.append(
+            "Buckley-James variances use the uncensored residuals, and tend to be too small."
+        )
+    taus, matched, correlations = _residual_taus(likelihood, residuals), [], []
     for arm, copula in enumerate(structure.copulas):
         rows = patients.arm == arm
         means = (patients.outcomes - residuals)[rows].mean(axis=0)
-        own = match_arm(structure, arm, means, sds[arm], taus[arm], residuals[rows])
-        correlations[arm] = own.correlation(structure, copula)
+        known = residuals[rows & censored.observed.all(axis=1)]
+        own = match_arm(structure, arm, means, np.sqrt(variances[arm]), taus[arm], known)
+        correlations.append(own.correlation(structure, copula))
         if copula.one_sided and copula.sign * taus[arm] <= 0:
             notes.append(diagnostics.independence_note(structure, arm))
-            correlations[arm] = np.corrcoef(residuals[rows].T)[0, 1]
+            correlations[-1] = float(np.corrcoef(known.T)[0, 1])
         matched.append((own.margins, own.dependence))
     if any(outcome.spike for outcome in structure.outcomes):
         notes.append("The margins match the moments of all values, with no separate spike.")
-    covariance = estimator.linearise(params, None).parameter_covariance(None)[0]
-    details = {"matched": matched, "correlations": correlations, "taus": taus}
-    raw = unadjusted_means(layout, patients)
-    return Fit(params[0], symmetric(covariance), None, settings, details, raw, tuple(notes))
+    details = {
+        "matched": matched,
+        "correlations": correlations,
+        "rescaling": variances / own_variances,
+    }
+    if settings["cov_type"] == "nonrobust":
+        estimator = moment_estimator(likelihood, details)
+    covariance = symmetric(estimator.linearise(params, None).parameter_covariance(None)[0])
+    details["censoring"] = censored.describe(weighted=True)
+    return Fit(params[0], covariance, None, settings, details, _raw_means(likelihood), tuple(notes))
+
+
+def _raw_means(likelihood: Likelihood) -> ArmMeans | None:
+    complete = likelihood.censored.observed.all()
+    return unadjusted_means(likelihood.structure.layout, likelihood.patients) if complete else None

@@ -9,13 +9,14 @@ import numpy as np
 from scipy import linalg
 
 from cearegress._arrays import Array, transposed
-from cearegress.data.checks import check_full_rank, check_width
+from cearegress._linear import full_rank
+from cearegress.data.checks import check_full_rank, check_residual_variation, check_width
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Patients
-from cearegress.exceptions import DataError
-from cearegress.inference.linear import full_rank
+from cearegress.models.base.censoring import CensoredSample
 from cearegress.models.base.coordinates import Coordinates
 from cearegress.models.copula.contribution import (
+    CENSORED,
     EXACT,
     GRADIENT,
     ROUGH,
@@ -89,19 +90,25 @@ class Likelihood:
 
     def __init__(self, structure: Structure, patients: Patients) -> None:
         self.structure, self.patients = structure, patients
+        self.censored = CensoredSample(structure.layout, patients, structure.options)
+        self.weighted = structure.options["censoring"] == "follow-up"
+        self.weights = self.censored.weights(0)[0] if self.weighted else np.ones(len(patients))
         size = len(structure.names)
         origin, transform = np.zeros(size), np.eye(size)
-        self.kinds = np.zeros((len(patients), 2), dtype=np.intp)
+        self.kinds = np.where(self.censored.observed, EXACT, CENSORED)
         self.values, self.log_jacobian = np.zeros((2, len(patients), 2))
         self.scales: list[float] = []
         self._whitened: list[Array] = []
         for side, outcome in enumerate(structure.outcomes):
             y = patients.outcomes[:, side]
-            spike = (y == outcome.spike_value) & bool(outcome.spike)
+            spike = (y == outcome.spike_value) & bool(outcome.spike) & (self.weights > 0)
             self.kinds[spike, side] = SPIKE
-            transformed = outcome.margin.transform(y[~spike])
-            self.values[~spike, side], self.log_jacobian[~spike, side] = transformed
-            origin[outcome.span], transform[outcome.span, outcome.span] = self._locate(side, ~spike)
+            rows = ~spike & (self.weights > 0)
+            self.values[rows, side], self.log_jacobian[rows, side] = outcome.margin.transform(
+                y[rows]
+            )
+            located = self._locate(side, self.kinds[:, side] == EXACT)
+            origin[outcome.span], transform[outcome.span, outcome.span] = located
             if outcome.spike_slopes:
                 slopes = np.ix_(outcome.spike_slopes, outcome.spike_slopes)
                 transform[slopes] = self._whiten_spike(outcome)
@@ -120,17 +127,13 @@ class Likelihood:
         whitener = self._whiten(key, design, list(layout.equations[key].terms), rows)
         origin = whitener @ (x @ self._whitened[-1])
         spread = float(np.sqrt(np.mean((x - design @ origin)[rows] ** 2)))
-        if spread <= 1e-10 * np.abs(x).max():
-            raise DataError(
-                f"The formula predicts {layout.equations[key].outcome!r} exactly, so it has no "
-                "distribution to fit. Check the column and the covariates."
-            )
+        check_residual_variation(layout.equations[key].outcome, spread, np.abs(x[rows]).max())
         self.scales.append(spread)
         return origin, whitener * (spread * np.sqrt(rows.sum()))
 
     def _whiten_spike(self, outcome: Outcome) -> Array:
         arms, layout = list(outcome.spike), self.structure.layout
-        rows = np.isin(self.patients.arm, arms)
+        rows = np.isin(self.patients.arm, arms) & (self.weights > 0)
         design = np.c_[self.patients.arm[:, None] == arms, outcome.spike_design(self.patients.exog)]
         terms = [str(layout.arms[arm]) for arm in arms]
         terms += [layout.names[column] for column in outcome.spike_columns]
@@ -140,6 +143,8 @@ class Likelihood:
     def keeps_rank(self, weights: Array) -> Array:
         """Whether each resample still identifies every coefficient."""
         kept = np.ones(len(weights), dtype=bool)
+        if self.weighted:
+            kept &= (self.censored.curve(0, weights).at_horizon > 0).all(axis=1)
         for design in self._whitened:
             kept &= full_rank((design.T * weights[:, None]) @ design)
         return kept
@@ -161,14 +166,16 @@ class Likelihood:
         """The patients, cut into blocks that share one formula."""
         cell = (self.patients.arm * 3 + self.kinds[:, 0]) * 3 + self.kinds[:, 1]
         blocks = []
-        for code in np.flatnonzero(np.bincount(cell)):
-            members = np.flatnonzero(cell == code)
+        for code in np.flatnonzero(np.bincount(cell, self.weights)):
+            members = np.flatnonzero((cell == code) & (self.weights > 0))
             for rows in np.array_split(members, -(-len(members) // _ROWS_PER_BLOCK)):
                 arm, kinds = int(code // 9), tuple(self.kinds[rows[0]].tolist())
                 stages = [self._indices(side, arm, kinds[side], rows) for side in range(2)]
                 stages.append(tuple(_Index(np.array([i])) for i in self.structure.dependence[arm]))
                 values = tuple(self.values[None, rows, side] for side in range(2))
-                blocks.append(_Block(arm, kinds, rows, values, (*stages,), np.ones((1, len(rows)))))
+                blocks.append(
+                    _Block(arm, kinds, rows, values, (*stages,), self.weights[None, rows])
+                )
         return blocks
 
     def _indices(self, side: int, arm: int, kind: int, rows: Array) -> tuple[_Index, ...]:
@@ -208,8 +215,12 @@ class Likelihood:
                 yield part, block, jet
 
     def under(self, weights: Array | None) -> list[_Block]:
-        """The blocks for a batch of case weights."""
-        return self.blocks if weights is None else [block.under(weights) for block in self.blocks]
+        """The blocks for a batch of case weights, with the censoring weights found again."""
+        if weights is None:
+            return self.blocks
+        if self.weighted:
+            weights = weights * self.censored.weights(0, weights)
+        return [block.under(weights) for block in self.blocks]
 
     @np.errstate(all="ignore")
     def evaluate(
@@ -242,21 +253,20 @@ class Likelihood:
 
     @np.errstate(all="ignore")
     def scores(self, x: Array) -> Array:
-        """Each patient's gradient, shaped (batch, patients, coordinates)."""
+        """Each patient's unweighted gradient, shaped (batch, patients, coordinates)."""
         scores = np.zeros((*x.shape, len(self.patients)))
         for part, block, jet in self._terms(self.blocks, x, None, GRADIENT):
             indices = [index for stage in block.indices for index in stage]
             for index, slope in zip(indices, jet.gradient, strict=True):
-                slope = (slope * block.weights)[:, None]
+                slope = (slope * np.ones_like(block.weights))[:, None]
                 own = slope if index.design is None else slope * index.design
                 scores[part, index.columns[:, None], block.rows] = own
         return transposed(scores)
 
-    def loglike(self, x: Array, weights: Array | None = None) -> Array:
-        """The log-likelihood of the outcomes on their own scales, for one vector of weights."""
+    def loglike(self, x: Array) -> Array:
+        """The log-likelihood of the outcomes on their own scales."""
         constant = (self.log_jacobian * (self.kinds == EXACT)).sum(axis=1)
-        value = self.evaluate(self.under(weights), x, None, VALUE)[0]
-        return value + (constant.sum() if weights is None else weights @ constant)
+        return self.evaluate(self.blocks, x, None, VALUE)[0] + self.weights @ constant
 
 
 def _total(index: _Index, terms: Array) -> Array:

@@ -8,13 +8,13 @@ import numpy as np
 
 from cearegress._arguments import check_choice, check_count, check_seed, strict_keywords
 from cearegress._arrays import Array, Seed
+from cearegress.data.follow_up import Censoring
 from cearegress.data.formula import Formula
-from cearegress.data.from_arrays import sample_from_arrays
-from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.sample import Sample
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
 from cearegress.exceptions import CEAError, DataError
+from cearegress.models.base.censoring import observed_flags
 from cearegress.models.base.estimator import Estimator, Fit
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.results import CEResultsWrapper
@@ -26,6 +26,7 @@ from cearegress.models.copula.options import COST_FAMILIES, read_options
 from cearegress.models.copula.results import METHOD_NAMES, CopulaCEResults
 from cearegress.models.copula.selection import (
     CRITERIA,
+    WEIGHTED_CRITERIA,
     CopulaSelection,
     check_candidates,
     run_selection,
@@ -46,6 +47,8 @@ class CopulaCEModel(CEModel):
         As for `SURRatioModel`.
     cost_family, effect_family, copula, share_shapes, share_dependence, hurdle, effect_ceiling
         As for `from_formula`.
+    time, event, horizon, strata, observed
+        As for `from_formula`, with values in place of column names.
 
     References
     ----------
@@ -73,12 +76,18 @@ class CopulaCEModel(CEModel):
         share_dependence: bool = False,
         hurdle: bool | None = None,
         effect_ceiling: float | None = None,
+        time: Any = None,
+        event: Any = None,
+        horizon: float | None = None,
+        strata: Any = None,
+        observed: Mapping[str, Any] | None = None,
     ) -> None:
-        sample = sample_from_arrays(
+        sample, censoring = Censoring(time, event, horizon, strata, observed).from_arrays(
             endog, exog, treatment=treatment, control=control, missing=missing
         )
         options = read_options(
             sample,
+            censoring,
             cost_family=cost_family,
             effect_family=effect_family,
             copula=copula,
@@ -107,6 +116,11 @@ class CopulaCEModel(CEModel):
         share_dependence: bool = False,
         hurdle: bool | None = None,
         effect_ceiling: float | None = None,
+        time: Any = None,
+        event: Any = None,
+        horizon: float | None = None,
+        strata: Any = None,
+        observed: Mapping[str, Any] | None = None,
     ) -> Self:
         """Build the model from formulas and a DataFrame.
 
@@ -130,13 +144,18 @@ class CopulaCEModel(CEModel):
             unless the cost family is normal.
         effect_ceiling : float, optional
             The highest possible effect. Patients there have their own probability in each arm.
-            It is also the top of the beta family.
+            It is also the top of the beta family. For restricted survival it is the horizon.
+        time, event, horizon, strata : optional
+            Loss to follow-up, as for `CensoredCostRegression.from_formula`. Complete patients
+            are weighted by one over their chance of being complete.
+        observed : dict, optional
+            Censoring on an outcome's own scale, as there. It enters the likelihood itself.
 
         Returns
         -------
         CopulaCEModel
         """
-        sample = sample_from_formula(
+        sample, censoring = Censoring(time, event, horizon, strata, observed).from_formula(
             formula,
             data,
             treatment=treatment,
@@ -147,6 +166,7 @@ class CopulaCEModel(CEModel):
         )
         options = read_options(
             sample,
+            censoring,
             cost_family=cost_family,
             effect_family=effect_family,
             copula=copula,
@@ -175,6 +195,11 @@ class CopulaCEModel(CEModel):
         share_shapes: bool = False,
         share_dependence: bool = False,
         effect_ceiling: float | None = None,
+        time: Any = None,
+        event: Any = None,
+        horizon: float | None = None,
+        strata: Any = None,
+        observed: Mapping[str, Any] | None = None,
         draws: int = 4000,
         rng: Seed = None,
     ) -> CopulaSelection:
@@ -188,8 +213,9 @@ class CopulaCEModel(CEModel):
             The candidates. "gengamma" is left out by default: it contains the other positive
             families, so its deviance is never higher.
         criterion : {"aic", "bic", "dic", "deviance"}
-            What chooses the copulas.
-        share_shapes, share_dependence, effect_ceiling
+            What chooses the copulas. Under loss to follow-up, "aic" (or "tic") takes Takeuchi's
+            penalty, which is valid under weights; "bic" and "dic" are refused.
+        share_shapes, share_dependence, effect_ceiling, time, event, horizon, strata, observed
             As for `from_formula`.
         draws, rng
             For "dic"; see `CopulaCEResults.sample_posterior`.
@@ -204,9 +230,9 @@ class CopulaCEModel(CEModel):
             check_candidates("effect_families", effect_families, tuple(MARGINS)),
             check_candidates("copulas", copulas, tuple(COPULAS)),
         )
-        check_choice("criterion", criterion, CRITERIA)
+        check_choice("criterion", criterion, CRITERIA if time is None else WEIGHTED_CRITERIA)
         seed, draws = check_seed(rng), check_count("draws", draws, 100)
-        sample = sample_from_formula(
+        sample, censoring = Censoring(time, event, horizon, strata, observed).from_formula(
             formula,
             data,
             treatment=treatment,
@@ -218,11 +244,13 @@ class CopulaCEModel(CEModel):
         assert sample.patients is not None
         # A density at zero and a mass at zero cannot be compared: their ratio changes with the
         # currency. So the normal gets the hurdle too.
-        comparable = sample.patients.outcomes[:, 0].min() == 0 and candidates[0] != ["normal"]
+        costs = sample.patients.outcomes[observed_flags(sample.patients, censoring)[:, 0], 0]
+        comparable = costs.min() == 0 and candidates[0] != ["normal"]
 
         def fit(cost: str, effect: str, names: tuple[str, ...]) -> CEResultsWrapper:
             options = read_options(
                 sample,
+                censoring,
                 cost_family=cost,
                 effect_family=effect,
                 copula=dict(zip(sample.layout.arms, names, strict=True)),
@@ -236,7 +264,9 @@ class CopulaCEModel(CEModel):
         def score(results: Any, measure: str) -> float:
             if measure == "dic":
                 return results.sample_posterior(draws, rng=seed).dic
-            return -2 * results.llf if measure == "deviance" else getattr(results, measure)
+            if measure == "deviance" or time is not None:
+                return results._fit.details["deviance" if measure == "deviance" else "tic"]
+            return getattr(results, measure)
 
         return run_selection(
             fit, score, sample.layout.arms, candidates, criterion, share_dependence
@@ -255,8 +285,8 @@ class CopulaCEModel(CEModel):
 
     def _estimator(self, fit: Fit) -> Estimator:
         if fit.settings["method"] == "itau":
-            correlations, cov_type = fit.details["correlations"], fit.settings["cov_type"]
-            return fitting.moment_estimator(self._structure, self._patients, correlations, cov_type)
+            model_based = fit.settings["cov_type"] == "nonrobust"
+            return fitting.moment_estimator(self._likelihood, fit.details if model_based else None)
         return self._surface(fit)
 
     def _surface(self, fit: Fit) -> CopulaEstimator:
@@ -264,7 +294,12 @@ class CopulaCEModel(CEModel):
 
     @strict_keywords
     def fit(
-        self, method: str = "mle", *, cov_type: str = "nonrobust", maxiter: int = 200
+        self,
+        method: str = "mle",
+        *,
+        cov_type: str | None = None,
+        maxiter: int = 200,
+        variances: str = "regression",
     ) -> CEResultsWrapper:
         """Estimate the margins and the dependence.
 
@@ -274,10 +309,13 @@ class CopulaCEModel(CEModel):
             Joint maximum likelihood; or linear regression for the means, margins matched to the
             moments, and dependence from Kendall's tau. With "itau" the parameters are those of
             the linear regressions, and the distributions move only their covariance.
-        cov_type : {"nonrobust", "HC0"}
-            The model's own covariance, or the sandwich.
+        cov_type : {"nonrobust", "HC0"}, optional
+            The model's own covariance, or the sandwich. The first is the default, unless the fit
+            uses censoring weights.
         maxiter : int, default 200
             The most Newton steps.
+        variances : {"regression", "buckley-james"}
+            For "itau", where the margins' variances come from. The second is the paper's choice.
 
         Returns
         -------
@@ -293,7 +331,17 @@ class CopulaCEModel(CEModel):
         MisfitWarning
             If a margin seems to bias a mean or its variance, or a parameter ends on a limit.
         """
+        censoring = self._options["censoring"]
+        if cov_type is None:
+            weighted = censoring == "follow-up" or (censoring and method == "itau")
+            cov_type = "HC0" if weighted else "nonrobust"
+        elif (cov_type, method, censoring) == ("nonrobust", "mle", "follow-up"):
+            raise CEAError(
+                "A weighted likelihood's Hessian is not a covariance. Use cov_type='HC0'."
+            )
+        sources = ("regression", "buckley-james") if method == "itau" else ("regression",)
         settings = {
+            "variances": check_choice("variances", variances, sources),
             "method": check_choice("method", method, METHOD_NAMES),
             "cov_type": check_choice("cov_type", cov_type, ("nonrobust", "HC0")),
             "maxiter": check_count("maxiter", maxiter, 1),
@@ -315,6 +363,8 @@ class CopulaCEModel(CEModel):
         """The search coordinates of ``params``, and their derivatives in it."""
         if self._options.get("by_moments"):
             raise CEAError("A fit by method='itau' has no likelihood. Use method='mle'.")
+        if self._options["censoring"] == "follow-up":
+            raise CEAError("A fit with censoring weights has no likelihood.")
         coordinates = self._likelihood.coordinates
         x = coordinates.locate(self._checked_params(params)[None])
         return x, np.linalg.inv(coordinates.jacobian(x)[0])

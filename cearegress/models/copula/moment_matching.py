@@ -13,9 +13,8 @@ from cearegress.distributions.elementary import normal_logit
 from cearegress.distributions.margins import Margin
 from cearegress.exceptions import CEAError, DataError
 from cearegress.inference.sandwich import Linearisation
-from cearegress.models.base.estimator import Predictor
+from cearegress.models.base.weighted_regression import WeightedEstimator
 from cearegress.models.copula.structure import Structure
-from cearegress.models.sur.estimator import SUREstimator
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 
@@ -96,51 +95,50 @@ def exact_residuals(outcomes: Array, design: Array, spans: list[slice], params: 
 
 
 class MomentEstimator:
-    """Least squares, with errors that have each arm's variances and its copula's correlation."""
+    """Least squares, with errors that have each arm's variances and its copula's correlation.
+
+    ``details`` holds the arms' ``correlations``, and the ``rescaling`` that turns the regression's
+    variances into those that were matched. Without it the covariance is the sandwich.
+    """
 
     def __init__(
-        self, regression: SUREstimator, arm: Array, correlations: Array, options: dict[str, Any]
+        self,
+        regression: WeightedEstimator,
+        arm: Array,
+        pooled: bool,
+        details: dict[str, Any] | None,
     ) -> None:
-        self._regression, self._correlations = regression, correlations
-        self._members = np.eye(len(correlations))[:, arm]
-        self._robust, self._pooled = options["cov_type"] != "nonrobust", options["share_shapes"]
-        self.predictor: Predictor = regression.predictor
+        self._regression, self._arm, self._details = regression, arm, details
+        self._members = np.eye(arm.max() + 1)[arm]
+        if pooled:
+            self._members = np.ones_like(self._members)
+        self.predictor = regression.predictor
 
     def refit(self, weights: Array) -> Array:
         return self._regression.refit(weights)
 
-    def _variances(self, weights: Array | None) -> tuple[Array, Array]:
-        """Each arm's cross-products, and its unbiased scaled residual variances."""
-        moments = self._regression.moments
-        weights = np.ones((1, moments.patients)) if weights is None else weights
-        cross = np.stack([moments.cross_products(weights * own) for own in self._members], axis=1)
-        total = cross.sum(axis=1)
-        variances = np.empty((*cross.shape[:2], 2))
-        for side, span in enumerate(moments.spans):
-            inverse = np.linalg.inv(total[:, span, span])
-            maker = np.zeros((len(total), moments.width))
-            maker[:, span] = -(inverse @ total[:, span, side - 2, None])[..., 0]
-            maker[:, side - 2] = 1.0
-            squares = np.einsum("bi,baij,bj->ba", maker, cross, maker)
-            freedom = weights @ self._members.T
-            freedom -= np.einsum("bij,baij->ba", inverse, cross[:, :, span, span])
-            if self._pooled:
-                squares, freedom = (x.sum(axis=1, keepdims=True) for x in (squares, freedom))
-            variances[..., side] = squares / freedom
-        return cross, variances
-
-    def standard_deviations(self) -> Array:
-        """The full sample's residual standard deviations, shaped (arms, 2)."""
-        return np.sqrt(self._variances(None)[1][0]) * self._regression.moments.scale
+    def variances(self, cases: Array) -> tuple[Array, Array]:
+        """Unbiased residual variances, shaped (batch, arms, 2), and each residual's pull."""
+        variances, pulls = [], []
+        for item in self._regression.regressions(cases):
+            (fit,) = item.periods()
+            freedom = (cases * fit.weights * (1 - fit.leverage)) @ self._members
+            for residuals in fit.residuals.swapaxes(0, 1):
+                variances.append((cases * fit.weights * residuals**2) @ self._members / freedom)
+                pulls.append(fit.pulls)
+        return np.stack(variances, axis=-1), transposed(np.concatenate(pulls, axis=1))
 
     def linearise(self, params: Array, weights: Array | None) -> Linearisation:
         fit = self._regression.linearise(params, weights)
-        if self._robust:
+        if self._details is None:
             return fit
-        cross, variances = self._variances(weights)
-        meat = np.zeros_like(fit.bread)
-        for arm, correlation in enumerate(self._correlations):
-            sd = np.sqrt(variances[:, arm])
-            sigma = sd[:, :, None] * sd[:, None] * [[1, correlation], [correlation, 1]]
-            meat += self._regression.blocks(cross[:, arm], sigma)
+        cases = np.ones((1, len(self._arm))) if weights is None else weights
+        variances, pulls = self.variances(cases)
+        sds = np.sqrt(variances * self._details["rescaling"])
+        side = np.repeat([0, 1], [basis.shape[1] for basis in self._regression.designs.bases])
+        pulls = pulls * sds[:, self._arm][..., side]
+        meat = np.zeros(fit.bread.shape)
+        for arm, correlation in enumerate(self._details["correlations"]):
+            own = transposed(pulls * (cases * (self._arm == arm))[..., None]) @ pulls
+            meat += own * np.where(side[:, None] == side, 1.0, correlation)
         return replace(fit, covariance=fit.bread @ meat @ transposed(fit.bread))

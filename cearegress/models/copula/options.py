@@ -7,10 +7,12 @@ import numpy as np
 
 from cearegress._arguments import check_choice, check_number, listing
 from cearegress._arrays import Array
+from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
 from cearegress.exceptions import CEAError, DataError, FormulaError
+from cearegress.models.base.censoring import observed_flags
 
 COST_FAMILIES = tuple(name for name in MARGINS if name != "beta")
 _FEWEST_VALUES = 3
@@ -18,6 +20,7 @@ _FEWEST_VALUES = 3
 
 def read_options(
     sample: Sample,
+    censoring: dict[str, Any],
     *,
     cost_family: str,
     effect_family: str,
@@ -33,17 +36,28 @@ def read_options(
     check_choice("cost_family", cost_family, COST_FAMILIES)
     check_choice("effect_family", effect_family, MARGINS)
     ceiling = None if effect_ceiling is None else check_number("effect_ceiling", effect_ceiling)
+    if ceiling is None and censoring.get("survival"):
+        ceiling = censoring["horizon"]  # all who outlive the horizon share one value
     cost, effect = patients.outcomes.T
+    observed = observed_flags(patients, censoring)
+    # Under loss to follow-up, incomplete patients' totals play no part.
+    used = observed[:, 0] | (censoring["censoring"] != "follow-up")
     if hurdle is None:
         hurdle = MARGINS[cost_family].positive or "zero" in layout.equations
-    zero = (cost == 0) & bool(hurdle)
+    zero = (cost == 0) & bool(hurdle) & observed[:, 0]
     at_ceiling = effect == ceiling if ceiling is not None else np.zeros(len(effect), dtype=bool)
-    _check_cost(layout, cost, cost_family, bool(hurdle), zero)
-    _check_effect(layout, effect, effect_family, ceiling, at_ceiling)
-    for key, values, mass in (("cost", cost, zero), ("effect", effect, at_ceiling)):
-        _check_continuous(layout, key, values, patients.arm, mass)
+    at_ceiling &= used
+    if hurdle:
+        problem = "censored at zero, which says nothing of the cost. Leave those patients out."
+        _refuse(layout, "cost", cost, (cost == 0) & used & ~observed[:, 0], problem)
+    _check_cost(layout, cost[used], cost_family, bool(hurdle), zero[used])
+    _check_effect(layout, effect[used], effect_family, ceiling)
+    for key, values, mass, known in zip(
+        OUTCOMES, (cost, effect), (zero, at_ceiling), observed.T, strict=True
+    ):
+        _check_continuous(layout, key, values[known], patients.arm[known], mass[known])
     zero_columns = _zero_columns(layout, patients, zero)
-    return {
+    return censoring | {
         "cost_family": cost_family,
         "effect_family": effect_family,
         "copulas": _copulas(layout, copula, share_dependence),
@@ -88,9 +102,7 @@ def _check_cost(layout: Layout, cost: Array, family: str, hurdle: bool, zero: Ar
         _refuse(layout, "cost", cost, (cost == 0) & ~zero, problem)
 
 
-def _check_effect(
-    layout: Layout, effect: Array, family: str, ceiling: float | None, at_ceiling: Array
-) -> None:
+def _check_effect(layout: Layout, effect: Array, family: str, ceiling: float | None) -> None:
     if ceiling is not None:
         problem = f"above effect_ceiling={ceiling:g}. Correct the values or the ceiling."
         _refuse(layout, "effect", effect, effect > ceiling, problem)

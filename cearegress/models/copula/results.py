@@ -14,6 +14,7 @@ from cearegress.decision.labels import make_index
 from cearegress.distributions.dual import differenced
 from cearegress.exceptions import CEAError, MisfitWarning, warn
 from cearegress.inference.chains import diagnose, mixing_notes
+from cearegress.models.base.censoring import censoring_facts, censoring_tables
 from cearegress.models.base.results import CEResults, CEResultsWrapper
 from cearegress.models.copula import posterior
 from cearegress.models.copula.moment_matching import MatchedArm
@@ -110,7 +111,7 @@ class CopulaCEResults(CEResults):
             If the sampler mixes poorly.
         """
         if self._fit.llf is None or self._posterior:
-            raise CEAError("sample_posterior starts from the results of fit(method='mle').")
+            raise CEAError("sample_posterior needs fit(method='mle'), without censoring weights.")
         draws, seed = check_count("draws", draws, 100), check_seed(rng)
         chain = posterior.sample(self.model._surface(self._fit), draws, check_generator(seed))
         effective, rhat = diagnose(chain.params)
@@ -127,7 +128,8 @@ class CopulaCEResults(CEResults):
             params=params,
             covariance=np.cov(chain.params.T),
             llf=self.model.loglike(params),
-            details={
+            details=self._fit.details
+            | {
                 "dic": chain.dic,
                 "effective_parameters": chain.effective_parameters,
                 "acceptance": chain.acceptance,
@@ -214,6 +216,7 @@ class CopulaCEResults(CEResults):
                 text += f", regression on {outcome.margin.location}"
                 text += f", with {spike}" if outcome.spike else ""
             facts[f"{key.capitalize()} margin"] = text
+        facts |= censoring_facts(structure.options)
         if self._fit.draws is not None:
             details = self._fit.details
             facts["Estimator"] = "posterior, by independence Metropolis sampling"
@@ -242,8 +245,9 @@ class CopulaCEResults(CEResults):
         )
         header = ("Arm", "Copula", *(columns[name] for name in shown))
         dependence = Table("Dependence of cost and effect", header, rows, labels=2)
+        censoring = censoring_tables(self.model._layout, self._fit.details["censoring"])
         if self.method != "itau":
-            return (dependence,)
+            return dependence, *censoring
         rows = tuple(
             (str(label), key, *map(numbers.significant, own))
             for label, (margins, _) in zip(
@@ -251,6 +255,5 @@ class CopulaCEResults(CEResults):
             )
             for key, own in zip(OUTCOMES, margins, strict=True)
         )
-        return Table(
-            "Matched margins", ("Arm", "Outcome", "Location", "Shape"), rows, 2
-        ), dependence
+        header = ("Arm", "Outcome", "Location", "Shape")
+        return Table("Matched margins", header, rows, labels=2), dependence, *censoring

@@ -12,6 +12,7 @@ from cearegress._arguments import check_choice
 from cearegress.exceptions import CEAError, CEAWarning
 
 CRITERIA = ("aic", "bic", "dic", "deviance")
+WEIGHTED_CRITERIA = ("aic", "tic", "deviance")
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from cearegress._arrays import Array, transposed
+from cearegress._linear import EXACTLY_FITTED, full_rank, leverage_inflation
 from cearegress.exceptions import ConvergenceError
-from cearegress.inference.linear import full_rank
-from cearegress.inference.sandwich import EXACTLY_FITTED, Linearisation, leverage_inflation
+from cearegress.inference.sandwich import Linearisation
 from cearegress.models.base.coordinates import Coordinates
 from cearegress.models.base.estimator import Predictor
 from cearegress.models.sur.moments import Moments

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from cearegress._arrays import Array, row_chunks
-from cearegress.data.checks import check_full_rank
+from cearegress.data.checks import check_full_rank, check_residual_variation
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.exceptions import DataError
@@ -56,12 +56,7 @@ class Moments:
         sizes = np.sqrt(np.einsum("ij,ij->j", self._outcomes, self._outcomes) / self.patients)
         names = [layout.equations[key].outcome for key in OUTCOMES]
         for name, scale, size in zip(names, self.scale, sizes, strict=True):
-            if scale <= 1e-11 * size:
-                raise DataError(
-                    f"The outcome {name!r} is constant, or its formula predicts it exactly, so "
-                    "its variance cannot be estimated. Check the column; for a difference that "
-                    "is known for certain, use from_summary with a standard error of 0."
-                )
+            check_residual_variation(name, scale, size)
         if squares[0, 1] ** 2 >= (1 - 1e-12) * squares[0, 0] * squares[1, 1]:
             raise DataError(
                 f"The residuals of {names[0]!r} and {names[1]!r} are perfectly correlated. "

@@ -3,9 +3,10 @@
 import numpy as np
 
 from cearegress._arrays import Array
-from cearegress.inference.estimates import root
 
 _LOST_RANK = 1e-9
+# A patient this close to leverage 1 is fitted exactly, and has no residual to inflate.
+EXACTLY_FITTED = 1e-8
 
 
 def full_rank(grams: Array) -> Array:
@@ -22,7 +23,7 @@ def _spectrum(covariance: Array) -> tuple[Array, Array, Array]:
 
     Judged on the raw scale, a direction in QALYs would vanish beside one in money.
     """
-    se = root(np.diag(covariance))
+    se = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     se = np.where(se > 0, se, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(se, se))
     kept = values > 1e-12 * values.max()
@@ -39,3 +40,10 @@ def correlate(noise: Array, covariance: Array) -> Array:
     """Give rows of independent standard noise this covariance, which may be singular."""
     se, values, vectors = _spectrum(covariance)
     return noise @ ((vectors * np.sqrt(values)) @ vectors.T) * se
+
+
+def leverage_inflation(cov_type: str, leverage: Array) -> Array:
+    """The factor that HC2 or HC3 applies to each residual."""
+    free = 1 - leverage
+    inflation = (free > EXACTLY_FITTED) / np.maximum(free, EXACTLY_FITTED)
+    return np.sqrt(inflation) if cov_type == "HC2" else inflation

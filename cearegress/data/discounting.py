@@ -1,0 +1,118 @@
+"""Discount amounts, and integrate flows over periods."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import check_choice, check_number, strict_keywords
+from cearegress._arrays import Array
+from cearegress.exceptions import CEAError
+
+UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
+_LONGEST_YEARS = 150
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+@dataclass(frozen=True)
+class Discounter:
+    """A yearly rate, applied continuously or in whole years."""
+
+    rate: float
+    time_unit: str
+    timing: str
+
+    def __post_init__(self) -> None:
+        if not 0 <= check_number("The discount rate", self.rate) < 1:
+            raise CEAError(
+                f"Give the discount rate as a fraction, such as 0.035, not {self.rate!r}."
+            )
+        check_choice("time_unit", self.time_unit, UNITS_PER_YEAR)
+        check_choice("timing", self.timing, ("continuous", "annual"))
+
+    def years(self, times: Any) -> Any:
+        """Times in years; refuses spans that can only mean a wrong unit."""
+        years = times / UNITS_PER_YEAR[self.time_unit]
+        if np.any(years > _LONGEST_YEARS):
+            raise CEAError(
+                f"The times run to {np.nanmax(years):,.0f} years. "
+                "If they are in other units, pass time_unit='days', 'weeks' or 'months'."
+            )
+        return years
+
+    def factor(self, times: Any) -> Any:
+        """The present value of 1 at each time."""
+        if not self.rate:
+            return 1.0 + 0 * times
+        years = self.years(times)
+        whole = np.ceil(years - 1e-12) - 1
+        return (1 + self.rate) ** -np.maximum(whole if self.timing == "annual" else years, 0)
+
+    def integrals(self, start: Array, stop: Array, first: Array, last: Array, ends: Array) -> Array:
+        """Discounted areas under straight lines, shaped (lines, periods).
+
+        A line goes from ``first`` at ``start`` to ``last`` at ``stop``. One with a missing end
+        makes each period that it touches missing.
+        """
+        year = UNITS_PER_YEAR[self.time_unit]
+        # Within one year the discount factor is smooth enough for five points to be exact.
+        marks = year * np.arange(1, math.ceil(self.years(ends[-1]))) if self.rate else ends
+        edges, areas = np.unique(np.r_[0, marks, ends]), np.zeros((len(start), len(ends)))
+        for low, high in itertools.pairwise(edges):
+            inside = np.flatnonzero((start < high) & (stop > low) & (stop > start))
+            a, b = np.maximum(start[inside], low), np.minimum(stop[inside], high)
+            times = a + (b - a) * (_POINTS[:, None] + 1) / 2
+            slope = (last - first)[inside] / (stop - start)[inside]
+            heights = (first[inside] + slope * (times - start[inside])) * self.factor(times)
+            areas[inside, np.searchsorted(ends, high)] += (b - a) * (_WEIGHTS @ heights) / 2
+        return areas
+
+
+@strict_keywords
+def discount(
+    values: Any, times: Any, rate: float, *, time_unit: str = "years", timing: str = "continuous"
+) -> Any:
+    """The present value of amounts that fall at given times.
+
+    Parameters
+    ----------
+    values : float, array_like, Series or DataFrame
+    times : float or array_like
+        When they fall: one time for each value, or for each column of a table.
+    rate : float
+        The yearly rate, such as 0.035.
+    time_unit : {"years", "months", "weeks", "days"}
+    timing : {"continuous", "annual"}
+        Divide by ``(1 + rate) ** t``; or leave the first year, to its last moment, undiscounted
+        and step once a year.
+
+    Returns
+    -------
+    The same kind of object as ``values``.
+
+    Examples
+    --------
+    >>> discount([100, 100], [1, 2], 0.25, timing="annual").tolist()
+    [100.0, 80.0]
+    """
+    discounter = Discounter(rate, time_unit, timing)
+    labelled = isinstance(values, pd.Series | pd.DataFrame)
+    if labelled and isinstance(times, pd.Series) and not times.index.equals(values.axes[-1]):
+        raise CEAError("times is labelled differently from values. Align them, or pass a list.")
+    try:
+        amounts, when = (np.asarray(item, dtype=float) for item in (values, times))
+        factors = np.broadcast_to(
+            when, amounts.shape if labelled else np.broadcast(amounts, when).shape
+        )
+    except (TypeError, ValueError):
+        raise CEAError(
+            "values and times must be numbers, with one time for each value or column."
+        ) from None
+    if (when < 0).any():
+        raise CEAError(
+            f"times holds the negative time {np.nanmin(when):g}. Measure from the start."
+        )
+    return (values if labelled else amounts) * discounter.factor(factors)

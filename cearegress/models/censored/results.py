@@ -1,0 +1,82 @@
+"""The results of a regression of censored costs and effects."""
+
+from typing import Any
+
+import pandas as pd
+
+from cearegress._arrays import Array
+from cearegress.data.formula import OUTCOMES
+from cearegress.decision.labels import make_index
+from cearegress.exceptions import CEAError
+from cearegress.models.base.censoring import censoring_facts, censoring_tables
+from cearegress.models.base.results import CEResults
+from cearegress.models.base.source import ANALYTIC_METHODS
+from cearegress.report.table import Table
+
+
+class CensoredCostResults(CEResults):
+    """The results of `CensoredCostRegression.fit`, with every table of `CEResults`.
+
+    ``resid`` is the recorded total less its prediction, and so too low for censored patients.
+    """
+
+    _title = "Censored cost regression (CensoredCostRegression)"
+
+    def censoring(self) -> pd.DataFrame:
+        """How much each arm is censored.
+
+        Returns
+        -------
+        DataFrame
+            By arm: the ``outcome`` concerned, the number ``complete``, the share ``censored``
+            and, for IPCW, the ``largest_weight`` and the weights' ``effective_size``.
+        """
+        rows = self._fit.details["censoring"]
+        if not rows:
+            raise CEAError("No value is censored.")
+        index = make_index(["arm"], [(self.model.arms[row["arm"]],) for row in rows])
+        return pd.DataFrame(rows, index=index).drop(columns="arm")
+
+    @property
+    def convergence(self) -> pd.DataFrame:
+        """For Buckley-James, each equation's ``iterations`` and the length of its ``cycle``.
+
+        A cycle of 1 is convergence, and 0 means that the iterations never repeated.
+        """
+        if self.method == "ipcw":
+            raise CEAError("IPCW does not iterate; convergence is for method='buckley-james'.")
+        columns = {name: self._fit.details[name] for name in ("iterations", "cycle")}
+        return pd.DataFrame(columns, index=list(OUTCOMES))
+
+    @property
+    def _methods(self) -> tuple[str, ...]:
+        return super()._methods if self.method == "ipcw" else (*ANALYTIC_METHODS, "percentile")
+
+    @property
+    def _joint(self) -> bool:
+        return self.cov_type != "classical"
+
+    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+        matrix, values = super()._restrictions(r_matrix)
+        if not self._joint and all(matrix[:, s].any() for s in self.model._layout.spans.values()):
+            raise CEAError("The classical covariance cannot test cost and effect together.")
+        return matrix, values
+
+    def _facts(self) -> dict[str, str]:
+        options, settings = self.model._options, self._fit.settings
+        if self.method == "ipcw":
+            cuts = options.get("cuts")
+            kind = "simple" if cuts is None else f"partitioned into {len(cuts)} periods"
+            estimator = f"inverse probability of censoring weights, {kind}"
+            errors = f"influence function ({self.cov_type}), allowing for the censoring curves"
+        else:
+            estimator = "Buckley-James; " + ", ".join(
+                f"{row.Index} {row.iterations} iterations (cycle {row.cycle})"
+                for row in self.convergence.itertuples()
+            )
+            errors = f"bootstrap, {settings['reps']:,} replicates, seed {settings['rng']}"
+            errors = errors if self._joint else "classical"
+        return {"Estimator": estimator, "Standard errors": errors, **censoring_facts(options)}
+
+    def _tables(self) -> tuple[Table, ...]:
+        return censoring_tables(self.model._layout, self._fit.details["censoring"])

@@ -1,0 +1,1 @@
+"""Estimators for censored outcomes: arrays in, arrays out, under batches of case weights."""
