@@ -13,6 +13,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import cearegress as cea
 
 
@@ -114,3 +116,12 @@ def summary_rows(found: Any) -> Iterable[tuple[str, ...]]:
     for name, row in found.iterrows():
         bias = f"{row.bias:.3g} ({row.bias_mcse:.2g})"
         yield str(name), bias, f"{row.mean_se / row.sd:.2f}", coverage(row), f"{row.failures:.0f}"
+
+
+def published_data(name: str) -> pd.DataFrame:
+    """One of the published data sets that the tests use."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    path = Path(os.environ.get("CEAREGRESS_DATA", default)) / f"{name}.csv"
+    if not path.exists():
+        raise SystemExit(f"Skipped: set CEAREGRESS_DATA to a folder that holds {path.name}.")
+    return pd.read_csv(path)

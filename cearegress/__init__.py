@@ -5,6 +5,7 @@ from cearegress._version import __version__
 from cearegress.data.cost_records import accrue
 from cearegress.data.discounting import discount
 from cearegress.data.utilities import qaly
+from cearegress.decision.optimal import optimal_treatment
 from cearegress.decision.subgroup_test import SubgroupTest
 from cearegress.exceptions import (
     BootstrapWarning,
@@ -26,13 +27,17 @@ from cearegress.inference.confidence_set import ConfidenceSet
 from cearegress.inference.normal_ratio import NormalRatio
 from cearegress.inference.study import simulation_study
 from cearegress.models.base.results import CEResults
+from cearegress.models.bayes import BayesianCEModel, BayesianCEResults, ConjugatePrior
 from cearegress.models.censored import CensoredCostRegression, CensoredCostResults
 from cearegress.models.copula import CopulaCEModel, CopulaCEResults, CopulaSelection
+from cearegress.models.multicentre import MultiCentreCEModel, MultiCentreCEResults
 from cearegress.models.published import Estimates, from_json, from_summary
 from cearegress.models.sur import SURRatioModel, SURRatioResults
 from cearegress.survival.concordance import kendall_tau
 
 __all__ = [
+    "BayesianCEModel",
+    "BayesianCEResults",
     "BootstrapWarning",
     "CEAError",
     "CEAWarning",
@@ -41,6 +46,7 @@ __all__ = [
     "CensoredCostResults",
     "CensoringWarning",
     "ConfidenceSet",
+    "ConjugatePrior",
     "ConvergenceError",
     "CopulaCEModel",
     "CopulaCEResults",
@@ -52,6 +58,8 @@ __all__ = [
     "KeywordError",
     "MisfitWarning",
     "MissingDataWarning",
+    "MultiCentreCEModel",
+    "MultiCentreCEResults",
     "NormalRatio",
     "SURRatioModel",
     "SURRatioResults",
@@ -66,6 +74,7 @@ __all__ = [
     "from_json",
     "from_summary",
     "kendall_tau",
+    "optimal_treatment",
     "qaly",
     "simulation_study",
 ]

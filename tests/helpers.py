@@ -13,6 +13,7 @@ def make_trial(n, rng):
     """The example trial, with follow-up that is unrelated to its outcomes."""
     generator = np.random.default_rng(rng)
     return cea.datasets.simulate_trial(n, rng=rng).assign(
+        site=np.arange(n) % 4,
         time=generator.uniform(0, 3, n),
         event=generator.integers(2, size=n),
         whole=generator.random(n) < 0.9,

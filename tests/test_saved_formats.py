@@ -19,17 +19,18 @@ ROW = {"arm": ["new therapy"], "sex": ["male"], "age": [61], "baseline_utility":
 
 def recorded_figures(res):
     limits = ["estimate", "lower", "upper"]
+    studentised, skewed = ["credible"] * 2 if res._posterior else ["bootstrap-t", "bca"]
     return np.r_[
         res.params,
         res.bse,
-        res.inb(20_000, "bootstrap-t", by="sex", alpha=0.2)[limits].to_numpy().ravel(),
-        res.rce("bca", alpha=0.5)[limits].to_numpy().ravel(),
+        res.inb(20_000, studentised, by="sex", alpha=0.2)[limits].to_numpy().ravel(),
+        res.rce(skewed, alpha=0.5)[limits].to_numpy().ravel(),
         res.subgroup_test("sex", 20_000).pvalue,
     ]
 
 
 def saved_figures(res):
-    again = res.bootstrap(20, rng=7).draws().cost
+    again = (res if res._posterior else res.bootstrap(20, rng=7)).draws().cost[:40]
     return np.r_[recorded_figures(res), res.nobs, res.predict(ROW).iloc[0], again]
 
 

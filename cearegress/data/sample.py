@@ -93,7 +93,7 @@ class Patients:
     def __len__(self) -> int:
         return len(self.arm)
 
-    def design(self, arm: int, rows: slice) -> Array:
+    def design(self, arm: int, rows: slice | Array) -> Array:
         """Rows of the joined design with everybody put in one arm."""
         design, own = self.exog[rows].copy(), self.assigned[arm]
         design[:, self.varying] = own if len(own) == 1 else own[rows]

@@ -1,5 +1,6 @@
 """Tables of means, increments, ratios and net benefit."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -173,13 +174,21 @@ def draws_table(means: ArmMeans) -> pd.DataFrame:
     """The draws of the means in long form."""
     if means.draws is None:
         raise CEAError("These results carry no draws. Call bootstrap() first.")
-    cells = list(means.cells())
-    count = len(means.draws.values)
-    labels = pd.DataFrame(index=arm_index(means, cells)).reset_index(allow_duplicates=True)
-    values = means.draws.values.swapaxes(1, 2).reshape(-1, 2)
+    return long_table(means.arms, means.by, means.groups, means.draws.values)
+
+
+def long_table(
+    arms: Sequence[Hashable],
+    by: Sequence[Hashable],
+    groups: Sequence[tuple[Any, ...]],
+    draws: Array,
+) -> pd.DataFrame:
+    """Draws shaped (draws, groups, arms, 2), with a row for each draw, arm and group."""
+    index = make_index(["arm", *by], [(arm, *group) for arm in arms for group in groups])
+    labels = pd.DataFrame(index=index).reset_index(allow_duplicates=True)
     parts = [
-        pd.DataFrame({"draw": np.repeat(np.arange(count), len(cells))}),
-        labels.iloc[np.tile(np.arange(len(cells)), count)].reset_index(drop=True),
-        pd.DataFrame(values, columns=["cost", "effect"]),
+        pd.DataFrame({"draw": np.repeat(np.arange(len(draws)), len(index))}),
+        labels.iloc[np.tile(np.arange(len(index)), len(draws))].reset_index(drop=True),
+        pd.DataFrame(draws.swapaxes(1, 2).reshape(-1, 2), columns=["cost", "effect"]),
     ]
     return pd.concat(parts, axis=1)

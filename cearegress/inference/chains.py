@@ -10,16 +10,16 @@ _FEWEST_EFFECTIVE = 400
 _HIGHEST_RHAT = 1.05
 
 
-def diagnose(draws: Array) -> tuple[float, float]:
+def diagnose(draws: Array, chains: int = 4) -> tuple[float, float]:
     """The smallest effective sample size and the largest R-hat over the columns that vary.
 
-    Both are computed on normal scores of ranks, with the chain cut into four parts.
+    Both are computed on normal scores of ranks, with the draws cut into this many chains.
     """
-    draws = draws[: len(draws) // 4 * 4, np.ptp(draws, axis=0) > 0]
+    draws = draws[: len(draws) // chains * chains, np.ptp(draws, axis=0) > 0]
     if not draws.size:
         return 1.0, np.inf
     scores = special.ndtri((stats.rankdata(draws, axis=0) - 0.5) / len(draws))
-    parts = scores.reshape(4, -1, scores.shape[1])
+    parts = scores.reshape(chains, -1, scores.shape[1])
     length = parts.shape[1]
     spectrum = fft.rfft(parts - parts.mean(axis=1, keepdims=True), 2 * length, axis=1)
     autocovariance = fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :length].mean(axis=0) / length

@@ -20,6 +20,10 @@ class Case:
     # The most demanding method that the model offers on its draws.
     resampling: str = "bootstrap-t"
 
+    def with_draws(self, res, reps, rng):
+        """Results that carry draws: a posterior as it is, and otherwise a bootstrap."""
+        return res if self.resampling == "credible" else res.bootstrap(reps, rng=rng)
+
     def array_options(self, data):
         """The options, with columns in place of their names."""
 
@@ -51,6 +55,15 @@ CASES = {
         rtol=1e-5,
         has_likelihood=False,
         resampling="percentile",
+    ),
+    "bayes": Case(cea.BayesianCEModel, {}, {"draws": 2000, "rng": 1}, 1e-6, resampling="credible"),
+    "centres": Case(
+        cea.MultiCentreCEModel,
+        {"centre": "site", "heterogeneity": 0.05},
+        {"draws": 1000, "rng": 1},
+        rtol=1e-6,
+        has_likelihood=False,
+        resampling="credible",
     ),
     "copula-itau": Case(
         cea.CopulaCEModel, {"copula": "gaussian"}, {"method": "itau"}, has_likelihood=False

@@ -45,7 +45,7 @@ def test_units_and_origin_of_covariates(case, trial, res):
 def test_row_order_even_in_the_bootstrap(case, trial, res):
     shuffled = case.fit(trial.sample(frac=1, random_state=1))
     assert_allclose(figures(shuffled), figures(res), rtol=case.rtol)
-    draws = [item.bootstrap(20, rng=5).draws() for item in (shuffled, res)]
+    draws = [case.with_draws(item, 20, 5).draws() for item in (shuffled, res)]
     pd.testing.assert_frame_equal(*draws, rtol=case.rtol)
 
 

@@ -110,7 +110,7 @@ def test_bad_keywords(case, trial, keywords, message):
     ("call", "message"),
     [
         (lambda r: r.model.fit(covtype="HC1"), "no keyword 'covtype'"),
-        (lambda r: r.model.fit(method="best"), "method='best'"),
+        (lambda r: r.model.fit(method="best"), "method='best'|no keyword 'method'"),
         (lambda r: r.icer(level=0.9), "no keyword 'level'"),
         (lambda r: r.icer(method="magic"), "'fieller'"),
         (lambda r: r.inb(1, method="fieller"), "not available.*'wald'"),

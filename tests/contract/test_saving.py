@@ -17,7 +17,7 @@ TABLES = """
 print(res.summary(wtp=20_000))
 print(res.subgroup_test("sex", 20_000))
 print(res.predict({"arm": ["usual care"], "sex": ["male"], "age": [60], "baseline_utility": [0.5]}))
-print(res.bootstrap(60, rng=4).icer(method, by="sex", alpha=0.2))
+print((res if method == "credible" else res.bootstrap(60, rng=4)).icer(method, by="sex", alpha=0.2))
 """
 
 
@@ -34,7 +34,7 @@ def test_a_new_process_gives_every_table(case, trial, tmp_path, capsys):
 
 
 def test_saved_replicates_serve_new_requests(case, res):
-    boot = res.bootstrap(60, rng=2)
+    boot = case.with_draws(res, 60, 2)
     copy = pickle.loads(pickle.dumps(boot))
     tables = [item.inb(20_000, case.resampling, by="sex", alpha=0.2) for item in (copy, boot)]
     pd.testing.assert_frame_equal(*tables)
@@ -63,7 +63,7 @@ def test_remove_data_leaves_no_patient_value(case, trial):
     trial.loc["patient-7", ["cost", "baseline_utility"]] = 4321.0123456, 0.6123456789
     secrets = [np.float64(4321.0123456).tobytes(), np.float64(0.6123456789).tobytes(), b"patient-"]
     original = case.fit(trial, SPLINES)
-    res = original.bootstrap(50, rng=1)
+    res = case.with_draws(original.model.fit(**case.settings), 50, 1)
     summary, predicted = res.summary(20_000).as_text(), res.predict(trial)
     assert all(secret in pickle.dumps(res) for secret in secrets)
     assert any(len(trial) in array.shape for array in reachable(res, {}))
@@ -78,7 +78,7 @@ def test_remove_data_leaves_no_patient_value(case, trial):
             stripped.subgroup_test("sex", 1e4).pvalue == original.subgroup_test("sex", 1e4).pvalue
         )
         with pytest.raises(cea.CEAError, match="remove_data"):
-            stripped.bootstrap(50)
+            stripped.predict()
     assert len(original.resid) == len(trial)
 
 
@@ -90,8 +90,8 @@ def test_saving_without_data_leaves_the_results_whole(res, trial):
 
 
 def test_json_gives_the_same_tables(case, res):
-    boot = res.bootstrap(60, rng=3)
-    for source, methods in ((res, ["fieller"]), (boot, ["percentile", case.resampling])):
+    boot = case.with_draws(res, 60, 3)
+    for source, methods in ((res, ["fieller"]), (boot, ["fieller", case.resampling])):
         text = source.to_json()
         copy = cea.from_json(text)
         assert copy.summary(20_000).as_text() == source.summary(20_000).as_text()

@@ -140,7 +140,7 @@ def test_one_group(case, trial):
 
 def test_bootstrap_spread_matches_the_standard_errors(case):
     res = case.fit(make_trial(1000, rng=3))
-    draws = res.bootstrap(500, rng=1).draws(by="sex")
+    draws = case.with_draws(res, 500, 1).draws(by="sex")
     spread = draws.groupby(["arm", "sex"])[["cost", "effect"]].std()
     expected = res.means(by="sex").loc[spread.index, ["cost_se", "effect_se"]]
     assert_allclose(spread, expected, rtol=0.2)

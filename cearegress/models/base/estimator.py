@@ -74,7 +74,7 @@ class LinearPredictor:
         return np.stack(parts, axis=-1)
 
     def average(self, params: Array, shares: Array) -> Array:
-        terms = self._patients.design_totals(shares) * params[:, None]
+        terms = self._patients.design_totals(shares) * params[:, None, : self._spans[1].stop]
         return np.stack([terms[..., span].sum(axis=-1) for span in self._spans], axis=-1)
 
     def average_jacobian(self, params: Array, shares: Array) -> Array:
@@ -83,3 +83,16 @@ class LinearPredictor:
         for outcome, span in enumerate(self._spans):
             jacobian[:, :, outcome, span] = totals[..., span]
         return jacobian
+
+
+class LinearPosterior:
+    """Stands in for an estimator where draws replace refits, and the means are linear."""
+
+    def __init__(self, layout: Layout, patients: Patients) -> None:
+        self.predictor = LinearPredictor(layout, patients)
+
+    def refit(self, weights: Array) -> Array:
+        raise TypeError("A posterior is not refitted.")
+
+    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
+        raise TypeError("A posterior is not linearised.")

@@ -156,3 +156,24 @@ class _ParameterErrors:
             return params, params
         covariance = self.estimator.linearise(params, weights).parameter_covariance(weights)
         return params, root(diagonals(covariance))
+
+
+def canonical_order(patients: Patients) -> Array:
+    """The patients in an order that depends on their values alone."""
+    return np.argsort(_resampler(patients, 0).slot)
+
+
+def canonical_arms(patients: Patients) -> Array:
+    """The arms in an order that their names do not affect."""
+    return pd.unique(patients.arm[canonical_order(patients)])
+
+
+def canonical_rotation(basis: Array, patients: Patients) -> Array:
+    """A rotation that takes any orthonormal basis of one space to the same basis.
+
+    With noise drawn in that basis, one seed gives one posterior sample for any units, coding or
+    order of rows.
+    """
+    probe = np.random.default_rng(0).random(basis.shape) - 0.5
+    left, _, right = np.linalg.svd(basis[canonical_order(patients)].T @ probe)
+    return left @ right

@@ -157,6 +157,21 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
         """How many bootstrap replicates could not be fitted."""
         return 0 if self._replicates is None else int((~self._replicates.succeeded).sum())
 
+    def _sampled(self, name: str) -> float:
+        if not self._posterior:
+            raise CEAError(f"{name} is only for results with posterior draws.")
+        return self._fit.details[name]
+
+    @property
+    def effective_sample_size(self) -> float:
+        """How many independent draws a posterior's are worth, for the worst quantity."""
+        return self._sampled("effective_sample_size")
+
+    @property
+    def rhat(self) -> float:
+        """The largest R-hat of a posterior's chains; 1 for exact draws."""
+        return self._sampled("rhat")
+
     def remove_data(self) -> None:
         """Remove every patient-level value, in place.
 
@@ -338,19 +353,23 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
 
     def _blocks(self) -> dict[str, dict[str, int]]:
         """The titled tables in which the parameters are shown."""
-        layout = self.model._layout
-        return {
-            f"{key.capitalize()} equation: {equation.formula or equation.outcome}": {
-                term: layout.spans[key].start + i for i, term in enumerate(equation.terms)
-            }
-            for key, equation in layout.equations.items()
-            if key in OUTCOMES
-        }
+        layout, names, blocks = self.model._layout, self.model.exog_names, {}
+        for key in OUTCOMES:
+            equation, start = layout.equations[key], layout.spans[key].start
+            title = f"{key.capitalize()} equation: {equation.formula or equation.outcome}"
+            blocks[title] = {term: start + i for i, term in enumerate(equation.terms)}
+        others = {names[i]: i for i in range(layout.spans["effect"].stop, len(names))}
+        return blocks | ({"Other parameters": others} if others else {})
 
     @cached_property
     def _description(self) -> Description:
         layout, fit = self.model._layout, self._fit
         facts, notes = self._facts(), [*layout.notes, *fit.notes]
+        if fit.draws is not None:
+            facts["Draws"] = (
+                f"{len(fit.draws):,} (effective {self.effective_sample_size:,.0f}, "
+                f"R-hat {self.rhat:.3f}), seed {fit.seed}"
+            )
         if (replicates := self._replicates) is not None:
             facts["Bootstrap"] = (
                 f"{len(replicates.params):,} replicates within arms "

@@ -123,7 +123,10 @@ def posterior_means(
     flat = values.reshape(len(values), -1)
     averaging = Standardisation(estimator, groups, fit.params[None], None).averaging_covariance()
     noise = np.random.default_rng([fit.seed, 1]).standard_normal(flat.shape)
-    flat += correlate(noise - noise.mean(axis=0), averaging[0])
+    # Dealt out in order of size, the noise does not depend on the names of arms or subgroups.
+    cells = np.lexsort(values.mean(axis=0).reshape(-1, 2).T[::-1])
+    noise[:, np.arange(flat.shape[1]).reshape(-1, 2)[cells].ravel()] = noise - noise.mean(axis=0)
+    flat += correlate(noise, averaging[0])
     return values.mean(axis=0), np.cov(flat.T), Draws(values, posterior=True)
 
 

@@ -15,10 +15,11 @@ from cearegress.distributions.dual import differenced
 from cearegress.exceptions import CEAError, MisfitWarning, warn
 from cearegress.inference.chains import diagnose, mixing_notes
 from cearegress.models.base.censoring import censoring_facts, censoring_tables
-from cearegress.models.base.results import CEResults, CEResultsWrapper
+from cearegress.models.base.predictive import PredictiveResults
+from cearegress.models.base.results import CEResultsWrapper
 from cearegress.models.copula import posterior
 from cearegress.models.copula.moment_matching import MatchedArm
-from cearegress.models.copula.predictor import draw_outcomes
+from cearegress.models.copula.predictor import arm_predictions, draw_outcomes
 from cearegress.report import numbers
 from cearegress.report.table import Table
 
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 METHOD_NAMES = {"mle": "maximum likelihood", "itau": "moments and inversion of Kendall's tau"}
 
 
-class CopulaCEResults(CEResults):
+class CopulaCEResults(PredictiveResults):
     """The results of `CopulaCEModel.fit`, with every table of `CEResults`."""
 
     _title = "Copula regression (CopulaCEModel)"
@@ -142,20 +143,13 @@ class CopulaCEResults(CEResults):
         )
         return CEResultsWrapper(type(self)(self.model, fit))
 
-    def _sampled(self, name: str) -> float:
-        if not self._posterior:
-            raise CEAError(f"{name} needs posterior draws. Call sample_posterior() first.")
-        return self._fit.details[name]
-
     @property
     def dic(self) -> float:
         """The deviance information criterion of results from `sample_posterior`."""
         return self._sampled("dic")
 
-    @property
-    def effective_sample_size(self) -> float:
-        """How many independent draws the posterior's are worth, for the worst parameter."""
-        return self._sampled("effective_sample_size")
+    def _mean_at(self, posterior: Array, design: Array, arm: int) -> Array:
+        return arm_predictions(self.model._structure, posterior, design, arm).mean(axis=0)
 
     def _draw(self, params: Array, design: Array, arm: int, generator: Any) -> Array:
         structure = self.model._structure
@@ -220,20 +214,11 @@ class CopulaCEResults(CEResults):
         if self._fit.draws is not None:
             details = self._fit.details
             facts["Estimator"] = "posterior, by independence Metropolis sampling"
-            facts["Draws"] = (
-                f"{len(self._fit.draws):,} (effective {details['effective_sample_size']:,.0f}, "
-                f"R-hat {details['rhat']:.3f}), seed {self._fit.seed}"
-            )
             facts["DIC"] = f"{self.dic:,.2f} ({details['effective_parameters']:.1f} parameters)"
             return facts
         robust = self.cov_type != "nonrobust"
         facts["Standard errors"] = f"sandwich ({self.cov_type})" if robust else "model-based"
         return facts | self._likelihood_facts()
-
-    def _blocks(self) -> dict[str, dict[str, int]]:
-        names, first = self.model.exog_names, self.model._layout.spans["effect"].stop
-        others = {names[position]: position for position in range(first, len(names))}
-        return super()._blocks() | ({"Shapes, spikes and dependence": others} if others else {})
 
     def _tables(self) -> tuple[Table, ...]:
         table = self.dependence()

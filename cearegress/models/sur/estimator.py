@@ -11,7 +11,7 @@ from cearegress.exceptions import ConvergenceError
 from cearegress.inference.sandwich import Linearisation
 from cearegress.models.base.coordinates import Coordinates
 from cearegress.models.base.estimator import Predictor
-from cearegress.models.sur.moments import Moments
+from cearegress.models.base.moments import Moments
 
 # In the orthonormal coordinates a step of 1 is about one standard error.
 _CONVERGED = 1e-9
@@ -86,7 +86,7 @@ class SUREstimator:
             precision = np.linalg.inv(sigma)
             right = (cross[:, moments.column, -2:] * precision[:, moments.equation]).sum(axis=-1)
             previous = step
-            step = np.linalg.solve(self.blocks(cross, precision), right[..., None])[..., 0]
+            step = np.linalg.solve(moments.blocks(cross, precision), right[..., None])[..., 0]
             if self._method == "fgls":
                 break
             settled = np.abs(step - previous).max(axis=1) < _CONVERGED
@@ -96,27 +96,9 @@ class SUREstimator:
             sigma = self.residual_covariance(cross, step)
         return Solution(cross, step, sigma, precision, succeeded, iterations)
 
-    def blocks(self, cross: Array, weight: Array) -> Array:
-        """The design cross-products, with block (i, j) multiplied by ``weight[i, j]``."""
-        spans = self.moments.spans
-        cut = spans[0].stop
-        places = (slice(0, cut), slice(cut, None))
-        blocks = np.empty((len(cross), *[len(self.moments.column)] * 2))
-        for i, j in np.ndindex(2, 2):
-            part = cross[:, spans[i], spans[j]]
-            np.multiply(part, weight[:, i, j, None, None], out=blocks[:, places[i], places[j]])
-        return blocks
-
-    def residual_maker(self, step: Array) -> Array:
-        """The matrices that turn rows z into residuals, shaped (batch, width, 2)."""
-        maker = np.zeros((len(step), self.moments.width, 2))
-        maker[:, self.moments.column, self.moments.equation] = -step
-        maker[:, -2:] = np.eye(2)
-        return maker
-
     def residual_covariance(self, cross: Array, step: Array) -> Array:
         """The covariance of the scaled residuals, with divisor N."""
-        maker = self.residual_maker(step)
+        maker = self.moments.residual_maker(step)
         return transposed(maker) @ cross @ maker / self.moments.patients
 
     def _leverage(self, solution: Solution) -> "_Leverage":
@@ -129,8 +111,8 @@ class SUREstimator:
             self.full_sample if weights is None else self._solve(moments.cross_products(weights))
         )
         precision = solution.precision
-        bread = moments.transform @ np.linalg.inv(self.blocks(solution.cross, precision))
-        maker = self.residual_maker(solution.step) @ precision
+        bread = moments.transform @ np.linalg.inv(moments.blocks(solution.cross, precision))
+        maker = moments.residual_maker(solution.step) @ precision
         leverage = self._leverage(solution)
         terms = np.bincount(moments.equation)
 
@@ -146,7 +128,7 @@ class SUREstimator:
 
         covariance = None
         if self._cov_type == "nonrobust":
-            meat = self.blocks(solution.cross, precision @ solution.sigma @ precision)
+            meat = moments.blocks(solution.cross, precision @ solution.sigma @ precision)
             covariance = bread @ meat @ transposed(bread)
         return Linearisation(bread, scores, moments.patients, covariance)
 
@@ -177,11 +159,11 @@ class SURSurface:
             raise ConvergenceError("Maximum likelihood did not converge, so it has no profile.")
         self.coordinates = Coordinates(moments.origin, moments.transform, {})
         self.top = solution.step[0]
-        self.curvature = estimator.blocks(solution.cross, np.linalg.inv(solution.sigma))[0]
+        self.curvature = moments.blocks(solution.cross, np.linalg.inv(solution.sigma))[0]
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         moments = self._estimator.moments
         sigma = self._estimator.residual_covariance(moments.full, x)
-        slopes = moments.full @ self._estimator.residual_maker(x) @ np.linalg.inv(sigma)
+        slopes = moments.full @ moments.residual_maker(x) @ np.linalg.inv(sigma)
         height = -moments.patients / 2 * np.linalg.slogdet(sigma)[1]
         return height, slopes[:, moments.column, moments.equation]

@@ -16,10 +16,10 @@ from cearegress.exceptions import ConvergenceError, DesignWarning, warn
 from cearegress.inference.sandwich import HC_TYPES, symmetric
 from cearegress.models.base.estimator import Fit, LinearPredictor
 from cearegress.models.base.model import CEModel
+from cearegress.models.base.moments import Moments
 from cearegress.models.base.results import CEResultsWrapper
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.sur.estimator import SUREstimator, SURSurface
-from cearegress.models.sur.moments import Moments
 from cearegress.models.sur.results import METHOD_NAMES, SURRatioResults
 
 

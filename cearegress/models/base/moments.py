@@ -65,10 +65,14 @@ class Moments:
 
     def rows(self, rows: slice) -> Array:
         """The rows z, shaped (rows, width)."""
-        z = np.empty((self.width, rows.stop - rows.start))
-        for design, whitener, span in zip(self._designs, self._whiteners, self.spans, strict=False):
-            np.matmul(whitener.T, design[rows].T, out=z[span])
-        z[-2:] = (self._outcomes[rows].T - self._projection.T @ z[:-2]) / self.scale[:, None]
+        return self.whiten([design[rows] for design in self._designs], self._outcomes[rows])
+
+    def whiten(self, designs: list[Array], outcomes: Array) -> Array:
+        """The rows z for any designs and outcomes."""
+        z = np.empty((self.width, len(outcomes)))
+        for design, whitener, span in zip(designs, self._whiteners, self.spans, strict=False):
+            np.matmul(whitener.T, design.T, out=z[span])
+        z[-2:] = (outcomes.T - self._projection.T @ z[:-2]) / self.scale[:, None]
         return z.T
 
     @cached_property
@@ -90,3 +94,21 @@ class Moments:
         for rows in row_chunks(self.patients, batch * self.width):
             total += outer_sum(self.rows(rows), weights, rows)
         return total
+
+    def blocks(self, cross: Array, weight: Array) -> Array:
+        """The design cross-products, with block (i, j) multiplied by ``weight[i, j]``."""
+        spans = self.spans
+        cut = spans[0].stop
+        places = (slice(0, cut), slice(cut, None))
+        blocks = np.empty((len(weight), *[len(self.column)] * 2))
+        for i, j in np.ndindex(2, 2):
+            part = cross[:, spans[i], spans[j]]
+            np.multiply(part, weight[:, i, j, None, None], out=blocks[:, places[i], places[j]])
+        return blocks
+
+    def residual_maker(self, step: Array) -> Array:
+        """The matrices that turn rows z into residuals, shaped (batch, width, 2)."""
+        maker = np.zeros((len(step), self.width, 2))
+        maker[:, self.column, self.equation] = -step
+        maker[:, -2:] = np.eye(2)
+        return maker

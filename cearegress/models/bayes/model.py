@@ -1,0 +1,169 @@
+"""The Bayesian model of cost and effect."""
+
+import math
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+
+from cearegress._arguments import check_choice, check_count, check_seed, strict_keywords
+from cearegress._arrays import Array, Seed
+from cearegress.data.formula import Formula
+from cearegress.data.from_arrays import sample_from_arrays
+from cearegress.data.from_formula import sample_from_formula
+from cearegress.data.sample import Sample
+from cearegress.inference.chains import diagnose, mixing_notes
+from cearegress.models.base.estimator import Fit, LinearPosterior
+from cearegress.models.base.model import CEModel
+from cearegress.models.base.results import CEResultsWrapper
+from cearegress.models.base.standardisation import unadjusted_means
+from cearegress.models.bayes.prior import ConjugatePrior, read_prior
+from cearegress.models.bayes.results import BayesianCEResults
+from cearegress.models.bayes.sampler import CHAINS, Sampler
+
+
+def _options(sample: Sample, dependence: str, prior: Any) -> dict[str, Any]:
+    check_choice("dependence", dependence, ("bivariate", "independent"))
+    return {"dependence": dependence, "prior": read_prior(prior, sample.layout)}
+
+
+class BayesianCEModel(CEModel):
+    """Normal regression of cost and effect, with an error covariance for each arm.
+
+    Most analyses start from `from_formula`; this constructor takes arrays.
+
+    Parameters
+    ----------
+    endog, exog, treatment, control, missing
+        As for `SURRatioModel`.
+    dependence, prior
+        As for `from_formula`.
+    """
+
+    _results_class = BayesianCEResults
+
+    @strict_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        treatment: Any = None,
+        control: Any = None,
+        missing: str = "drop",
+        dependence: str = "bivariate",
+        prior: str | ConjugatePrior = "reference",
+    ) -> None:
+        sample = sample_from_arrays(
+            endog, exog, treatment=treatment, control=control, missing=missing
+        )
+        self._attach(sample, _options(sample, dependence, prior))
+
+    @classmethod
+    @strict_keywords
+    def from_formula(
+        cls,
+        formula: Formula,
+        data: Any,
+        *,
+        treatment: Hashable | None = None,
+        control: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        dependence: str = "bivariate",
+        prior: str | ConjugatePrior = "reference",
+    ) -> Self:
+        """Build the model from formulas and a DataFrame.
+
+        Parameters
+        ----------
+        formula, data, treatment, control, subset, missing
+            As for `SURRatioModel.from_formula`.
+        dependence : {"bivariate", "independent"}
+            Whether a patient's cost and effect errors may be correlated.
+        prior : "reference" or ConjugatePrior
+            The reference prior is flat in the coefficients, and Jeffreys' for the covariances.
+
+        Returns
+        -------
+        BayesianCEModel
+        """
+        sample = sample_from_formula(
+            formula, data, treatment=treatment, control=control, subset=subset, missing=missing
+        )
+        return cls._build(sample, _options(sample, dependence, prior))
+
+    def _attach(self, sample: Sample, options: dict[str, Any]) -> None:
+        super()._attach(sample, options)
+        self._bivariate = options["dependence"] == "bivariate"
+        kinds = ["cost_sigma", "effect_sigma", *["correlation"] * self._bivariate]
+        self.data.xnames = [*sample.layout.names, *(f"{k}[{a}]" for k in kinds for a in self.arms)]
+
+    def _estimator(self, fit: Fit) -> LinearPosterior:
+        return LinearPosterior(self._layout, self._patients)
+
+    @strict_keywords
+    def fit(self, draws: int = 10_000, *, rng: Seed = None) -> CEResultsWrapper:
+        """Draw from the posterior: exactly where it is closed-form, otherwise by Gibbs sampling.
+
+        Parameters
+        ----------
+        draws : int, default 10000
+        rng : int or numpy.random.Generator, optional
+            The seed.
+
+        Returns
+        -------
+        BayesianCEResults
+
+        Warns
+        -----
+        SamplingWarning
+            If the chains mix poorly.
+        """
+        draws, seed = check_count("draws", draws, 100), check_seed(rng)
+        sampler = Sampler(self._layout, self._patients, self._bivariate, self._options["prior"])
+        sampled = sampler.sample(draws, np.random.default_rng(seed))
+        effective, rhat = (float(draws), 1.0) if sampler.exact else diagnose(sampled, CHAINS)
+        params = sampled.mean(axis=0)
+        fit = Fit(
+            params,
+            np.cov(sampled.T),
+            self.loglike(params),
+            {"method": "exact" if sampler.exact else "gibbs", "cov_type": "posterior"},
+            {"effective_sample_size": effective, "rhat": rhat},
+            unadjusted_means(self._layout, self._patients),
+            mixing_notes(effective, rhat, draws, "Raise draws."),
+            sampled,
+            seed,
+        )
+        return CEResultsWrapper(BayesianCEResults(self, fit))
+
+    def _errors(self, params: Array, arm: Any) -> tuple[Array, Array, Array]:
+        """The errors' two standard deviations and their correlation, along the last axis."""
+        own = params[..., len(self._layout.names) :].reshape(*params.shape[:-1], -1, len(self.arms))
+        rho = own[..., 2, arm] if self._bivariate else np.zeros(())
+        return own[..., 0, arm], own[..., 1, arm], rho
+
+    def loglike(self, params: Any) -> float:
+        """The Gaussian log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of ``exog_names``.
+
+        Returns
+        -------
+        float
+        """
+        params, patients = self._checked_params(params), self._patients
+        cost_sd, effect_sd, rho = self._errors(params, patients.arm)
+        x, y = (patients.outcomes - self._predict(params, patients.exog, None)).T / [
+            cost_sd,
+            effect_sd,
+        ]
+        distance = (x * x - 2 * rho * x * y + y * y) / (1 - rho**2)
+        return -float(
+            np.sum(distance / 2 + np.log(2 * math.pi * cost_sd * effect_sd * np.sqrt(1 - rho**2)))
+        )

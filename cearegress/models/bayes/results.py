@@ -1,0 +1,54 @@
+"""The results of the Bayesian model."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cearegress._arrays import Array
+from cearegress.models.base.predictive import PredictiveResults
+
+if TYPE_CHECKING:
+    from cearegress.models.bayes.model import BayesianCEModel
+
+
+class BayesianCEResults(PredictiveResults):
+    """The results of `BayesianCEModel.fit`, with every table of `CEResults`.
+
+    ``params`` and ``bse`` are posterior means and standard deviations, and ``llf`` is the
+    log-likelihood at those means.
+    """
+
+    _title = "Bayesian normal regression (BayesianCEModel)"
+    model: "BayesianCEModel"
+
+    def _draw(
+        self, params: Array, design: Array, arm: int, generator: np.random.Generator
+    ) -> Array:
+        cost_sd, effect_sd, rho = self.model._errors(params, arm)
+        first, second = generator.standard_normal((2, len(design)))
+        errors = (cost_sd * first, effect_sd * (rho * first + np.sqrt(1 - rho**2) * second))
+        means = (
+            (params[:, s] * design[:, s]).sum(axis=1) for s in self.model._layout.spans.values()
+        )
+        return np.column_stack([mean + error for mean, error in zip(means, errors, strict=True)])
+
+    def _facts(self) -> dict[str, str]:
+        options = self.model._options
+        prior = options["prior"]
+        parts = [
+            f"{arm}: mean cost {cost:g} and effect {effect:g}, worth {n:g} patients"
+            for arm, (cost, effect), n in zip(
+                self.model.arms, prior["means"], prior["n"], strict=True
+            )
+            if n
+        ]
+        if prior["df"]:
+            cost, effect = np.sqrt(np.diag(prior["squares"]) / prior["df"])
+            parts.append(f"SDs {cost:g} and {effect:g}, worth {prior['df']:g} patients")
+        for i in np.flatnonzero(prior["precisions"]):
+            spread = prior["precisions"][i] ** -0.5
+            parts.append(f"{self.model.exog_names[i]}: normal({prior['centres'][i]:g}, {spread:g})")
+        priors = {f"Prior {i + 1}": text for i, text in enumerate(parts)} or {"Prior": "reference"}
+        sampler = "exact draws" if self.method == "exact" else "Gibbs sampling"
+        errors = f"{options['dependence']} normal, by arm"
+        return {"Estimator": f"posterior, by {sampler}", "Errors": errors, **priors}

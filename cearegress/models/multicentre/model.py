@@ -1,0 +1,181 @@
+"""The model of a trial whose centres may differ."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from cearegress._arguments import (
+    check_choice,
+    check_count,
+    check_number,
+    check_seed,
+    strict_keywords,
+)
+from cearegress._arrays import Seed
+from cearegress.data.columns import as_labels, check_not_blank, levels_of, lookalikes
+from cearegress.data.formula import Formula
+from cearegress.data.from_arrays import sample_from_arrays
+from cearegress.data.from_formula import sample_from_formula
+from cearegress.data.sample import Sample
+from cearegress.exceptions import CEAError, DataError
+from cearegress.models.base.estimator import Fit, LinearPosterior
+from cearegress.models.base.model import CEModel
+from cearegress.models.base.results import CEResultsWrapper
+from cearegress.models.multicentre.analysis import Analysis
+from cearegress.models.multicentre.results import MultiCentreCEResults
+
+
+def _prepared(sample: Sample, heterogeneity: Any, prior: str) -> tuple[Sample, dict[str, Any]]:
+    patients = sample.patients
+    assert patients is not None
+    if "centre" not in patients.extra:
+        raise CEAError("Say which centre each patient is in, with centre=.")
+    centres = as_labels(patients.extra["centre"])
+    check_not_blank("centre", levels_of(centres))
+    if pair := lookalikes(levels_of(centres)):
+        raise DataError(
+            f"The centres {pair[0]!r} and {pair[1]!r} differ only by case or spaces. Make them one."
+        )
+    given = list(heterogeneity) if np.iterable(heterogeneity) else [heterogeneity] * 2
+    scales = np.array([check_number("heterogeneity", value) for value in given])
+    if len(scales) != 2 or scales.min() <= 0:
+        raise CEAError(
+            f"heterogeneity must be a positive number, or a pair, not {heterogeneity!r}."
+        )
+    check_choice("partition_prior", prior, ("hierarchical", "uniform"))
+    sample = Sample(sample.layout, replace(patients, extra={"centre": centres}))
+    return sample, {"heterogeneity": scales, "partition_prior": prior}
+
+
+class MultiCentreCEModel(CEModel):
+    """Bivariate random-effects meta-analysis of centres, which may fall into clusters that agree.
+
+    Most analyses start from `from_formula`; this constructor takes arrays.
+
+    Parameters
+    ----------
+    endog, exog, treatment, control, missing
+        As for `SURRatioModel`.
+    centre : array_like
+        Each patient's centre.
+    heterogeneity, partition_prior
+        As for `from_formula`.
+    """
+
+    _results_class = MultiCentreCEResults
+
+    @strict_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        treatment: Any = None,
+        control: Any = None,
+        missing: str = "drop",
+        centre: Any = None,
+        heterogeneity: float | tuple[float, float] = 0.5,
+        partition_prior: str = "hierarchical",
+    ) -> None:
+        sample = sample_from_arrays(
+            endog,
+            exog,
+            treatment=treatment,
+            control=control,
+            missing=missing,
+            extra={"centre": centre},
+        )
+        self._attach(*_prepared(sample, heterogeneity, partition_prior))
+
+    @classmethod
+    @strict_keywords
+    def from_formula(
+        cls,
+        formula: Formula,
+        data: Any,
+        *,
+        treatment: Hashable | None = None,
+        control: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        centre: Hashable | None = None,
+        heterogeneity: float | tuple[float, float] = 0.5,
+        partition_prior: str = "hierarchical",
+    ) -> Self:
+        """Build the model from formulas and a DataFrame.
+
+        Parameters
+        ----------
+        formula, data, treatment, control, subset, missing
+            As for `SURRatioModel.from_formula`. Leave the centre out of the formulas.
+        centre : str
+            The centre column. Centres may hold several arms, or each a single one.
+        heterogeneity : float or (float, float), default 0.5
+            The scale of the half-normal priors on the SDs between centres, as a share of the
+            patients' residual SD; a pair is for cost and effect.
+        partition_prior : {"hierarchical", "uniform"}
+            Uniform on the number of clusters, then their sizes, then their members; or uniform
+            on partitions.
+
+        Returns
+        -------
+        MultiCentreCEModel
+        """
+        sample = sample_from_formula(
+            formula,
+            data,
+            treatment=treatment,
+            control=control,
+            subset=subset,
+            missing=missing,
+            extra={"centre": centre},
+        )
+        return cls._build(*_prepared(sample, heterogeneity, partition_prior))
+
+    def _estimator(self, fit: Fit) -> LinearPosterior:
+        return LinearPosterior(self._layout, self._patients)
+
+    @strict_keywords
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        clustering: bool = True,
+        draws: int = 10_000,
+        rng: Seed = None,
+    ) -> CEResultsWrapper:
+        """Draw from the posterior, averaged over partitions of the centres.
+
+        Parameters
+        ----------
+        method : {"auto", "exact", "sampling"}
+            Whether partitions are enumerated or sampled; by default enumerated up to 8 centres.
+        clustering : bool, default True
+            If False, every centre stands apart: ordinary random-effects meta-analysis.
+        draws : int, default 10000
+        rng : int or numpy.random.Generator, optional
+            The seed.
+
+        Returns
+        -------
+        MultiCentreCEResults
+
+        Warns
+        -----
+        SamplingWarning
+            If the chains mix poorly.
+        """
+        settings = {
+            "method": check_choice("method", method, ("auto", "exact", "sampling")),
+            "cov_type": "posterior",
+            "clustering": bool(clustering),
+            "draws": check_count("draws", draws, 100),
+        }
+        fit = Analysis(self._layout, self._patients, self._options, settings, check_seed(rng)).run()
+        return CEResultsWrapper(MultiCentreCEResults(self, fit))
+
+    def loglike(self, params: Any) -> float:
+        """Not available: a two-stage analysis has no likelihood for the patients."""
+        raise CEAError("MultiCentreCEModel has no likelihood.")

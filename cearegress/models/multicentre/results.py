@@ -1,0 +1,238 @@
+"""The results of the multi-centre model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import check_alpha, check_wtp, strict_keywords
+from cearegress._arrays import Array
+from cearegress.decision.arm_means import Draws
+from cearegress.decision.labels import make_index
+from cearegress.exceptions import CEAError
+from cearegress.inference.estimates import Scalar
+from cearegress.inference.intervals import interval
+from cearegress.models.base.results import CEResults
+from cearegress.models.published import Estimates
+from cearegress.report import numbers
+from cearegress.report.table import Table
+
+
+def _described(draws: Array, alpha: float) -> tuple[float, ...]:
+    item = Scalar(float(draws.mean()), float(draws.std(ddof=1)), draws=draws)
+    return item.value, item.se, *interval(item, "credible", alpha)
+
+
+class MultiCentreCEResults(CEResults):
+    """The results of `MultiCentreCEModel.fit`. Every table of `CEResults` is of the pooled result.
+
+    When centres are nested in arms, each arm has its own partition and spread.
+    """
+
+    _title = "Meta-analysis over centres (MultiCentreCEModel)"
+
+    @property
+    def _pools(self) -> list[dict[str, Any]]:
+        return self._fit.details["pools"]
+
+    def _names(self, pool: dict[str, Any]) -> list[Any]:
+        return [self._fit.details["labels"][centre] for centre in pool["centres"]]
+
+    def partitions(self) -> pd.DataFrame:
+        """The posterior over ways to cluster the centres.
+
+        Returns
+        -------
+        DataFrame
+            Each ``partition``, a tuple of tuples of centres, and its ``probability``, best first.
+            For nested centres, ``arm`` comes before them.
+        """
+        tables = []
+        for pool in self._pools:
+            names, order = self._names(pool), np.argsort(-pool["probabilities"], kind="stable")
+            partitions = [
+                tuple(
+                    tuple(n for n, own in zip(names, row, strict=True) if own == k)
+                    for k in range(max(row) + 1)
+                )
+                for row in pool["partitions"][order].tolist()
+            ]
+            arm = {} if pool["arm"] is None else {"arm": self.model.arms[pool["arm"]]}
+            tables.append(
+                pd.DataFrame(
+                    arm | {"partition": partitions, "probability": pool["probabilities"][order]}
+                )
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def coclustering(self) -> pd.DataFrame:
+        """The probability that each pair of centres is in one cluster.
+
+        Returns
+        -------
+        DataFrame
+            Centres by centres. Nested centres of different arms never are.
+        """
+        labels = self._fit.details["labels"]
+        together = np.zeros((len(labels), len(labels)))
+        for pool in self._pools:
+            for centre, own in zip(pool["centres"], pool["partitions"].T, strict=True):
+                together[centre, pool["centres"]] = pool["probabilities"] @ (
+                    pool["partitions"] == own[:, None]
+                )
+        pooled = np.flatnonzero(np.diag(together))
+        index = make_index(["centre"], [(labels[centre],) for centre in pooled])
+        return pd.DataFrame(together[np.ix_(pooled, pooled)], index=index, columns=index)
+
+    @strict_keywords
+    def heterogeneity(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The spread between centres, which counts as zero when they form one cluster.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the credible level.
+
+        Returns
+        -------
+        DataFrame
+            The posterior ``estimate``, ``se``, ``lower`` and ``upper`` of ``cost_sd``,
+            ``effect_sd`` and their ``correlation``; for nested centres, by arm.
+        """
+        nested, rows, labels = self._fit.details["nested"], [], []
+        for pool in self._pools:
+            for name, draws in zip(
+                ("cost_sd", "effect_sd", "correlation"), pool["spread"].T, strict=True
+            ):
+                rows.append(_described(draws, check_alpha(alpha)))
+                labels.append((self.model.arms[pool["arm"]], name) if nested else (name,))
+        index = make_index(["arm", "quantity"] if nested else ["quantity"], labels)
+        return pd.DataFrame(rows, index=index, columns=["estimate", "se", "lower", "upper"])
+
+    @strict_keywords
+    def centres(self, wtp: float, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Each centre's own result, and the same shrunk towards the others.
+
+        Parameters
+        ----------
+        wtp : float
+            Willingness to pay for one unit of effect.
+        alpha : float, default 0.05
+            One minus the credible level.
+
+        Returns
+        -------
+        DataFrame
+            By arm and centre: patients ``n``; ``raw_cost``, ``raw_effect``, and net benefit
+            ``raw_estimate`` with ``raw_se``; then the shrunken ``cost``, ``effect``, and net
+            benefit ``estimate``, ``se``, ``lower`` and ``upper``. They are increments, or the
+            arm's own means for nested centres. Raw values are missing where an arm is.
+        """
+        values, details = check_wtp(wtp), self._fit.details
+        if len(values) != 1:
+            raise CEAError("centres takes one wtp at a time.")
+        net, rows, labels = np.array([-1.0, values[0]]), [], []
+        for pool in self._pools:
+            arms = range(1, len(self.model.arms)) if pool["arm"] is None else [pool["arm"]]
+            for place, arm in enumerate(arms):
+                involved, signs = ([arm, 0], [1, -1]) if pool["arm"] is None else ([arm], [1])
+                for centre, draws in zip(
+                    pool["centres"], pool["effects"][:, :, place].swapaxes(0, 1), strict=True
+                ):
+                    counts = details["counts"][centre, involved]
+                    raw = signs @ details["means"][centre, involved]
+                    se = np.sqrt(net @ details["covariances"][centre, involved].sum(axis=0) @ net)
+                    own = np.r_[raw, raw @ net, se] if counts.all() else np.full(4, np.nan)
+                    rows.append(
+                        (
+                            counts.sum(),
+                            *own,
+                            *draws.mean(axis=0),
+                            *_described(draws @ net, check_alpha(alpha)),
+                        )
+                    )
+                    labels.append((self.model.arms[arm], details["labels"][centre]))
+        columns = [
+            "n",
+            "raw_cost",
+            "raw_effect",
+            "raw_estimate",
+            "raw_se",
+            "cost",
+            "effect",
+            "estimate",
+            "se",
+            "lower",
+            "upper",
+        ]
+        return pd.DataFrame(rows, index=make_index(["arm", "centre"], labels), columns=columns)
+
+    def new_centre(self) -> Estimates:
+        """The predictive distribution of the true means in a centre like these.
+
+        Returns
+        -------
+        Estimates
+            With ``increments``, ``inb``, ``ceac``, ``draws`` and the other tables. For centres
+            that hold several arms, the arms' common level stays that of the centres analysed.
+        """
+        means = self._arm_means(())
+        assert means.draws is not None
+        values = means.draws.values + self._fit.details["new_centre"][:, None]
+        covariance = np.cov(values.reshape(len(values), -1).T)
+        predicted = replace(
+            means,
+            values=values.mean(axis=0),
+            covariance=covariance,
+            draws=Draws(values, posterior=True),
+        )
+        title = "Prediction for a new centre (MultiCentreCEModel)"
+        return Estimates(
+            replace(self._description, model=title, coefficients=None, unadjusted=None), [predicted]
+        )
+
+    def remove_data(self) -> None:
+        """Remove every patient-level value, including the raw result of a centre's only patient."""
+        super().remove_data()
+        details = self._fit.details
+        means = np.where(details["counts"][..., None] == 1, np.nan, details["means"])
+        self._fit = replace(self._fit, details=details | {"means": means})
+
+    def _facts(self) -> dict[str, str]:
+        details, options = self._fit.details, self.model._options
+        clustering = "none: every centre stands apart"
+        if self._fit.settings["clustering"]:
+            how = "sampled" if any(pool["sampled"] for pool in self._pools) else "enumerated"
+            clustering = f"averaged over {how} partitions, {options['partition_prior']} prior"
+        design = "nested in arms" if details["nested"] else "with arms compared within each"
+        cost, effect = map(numbers.significant, details["prior_scale"])
+        return {
+            "Centres": f"{len(details['labels'])}, {design}",
+            "Clustering": clustering,
+            "Prior SD between centres": f"half-normal, scale {cost} (cost), {effect} (effect)",
+        }
+
+    def _tables(self) -> tuple[Table, ...]:
+        rows = []
+        for label, row in self.heterogeneity().iterrows():
+            number = numbers.to_precision_of([row["se"]])
+            name = ", ".join(map(str, label)) if isinstance(label, tuple) else label
+            rows.append(
+                (name, number(row["estimate"]), numbers.limits(number, row["lower"], row["upper"]))
+            )
+        tables = [Table("Spread between centres", ("Quantity", "Mean", "95% CrI"), tuple(rows))]
+        if self._fit.settings["clustering"]:
+            rows = [
+                (
+                    "all" if pool["arm"] is None else str(self.model.arms[pool["arm"]]),
+                    numbers.probability(
+                        pool["probabilities"] @ (pool["partitions"].max(axis=1) == 0)
+                    ),
+                    f"{pool['probabilities'] @ (pool['partitions'].max(axis=1) + 1):.1f}",
+                )
+                for pool in self._pools
+            ]
+            header = ("Arm", "P(all centres agree)", "Expected clusters")
+            tables.append(Table("Clusters of centres", header, tuple(rows)))
+        return tuple(tables)
