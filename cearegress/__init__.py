@@ -4,6 +4,7 @@ from cearegress import datasets
 from cearegress._version import __version__
 from cearegress.data.cost_records import accrue
 from cearegress.data.discounting import discount
+from cearegress.data.imputation import missingness
 from cearegress.data.utilities import qaly
 from cearegress.decision.optimal import optimal_treatment
 from cearegress.decision.subgroup_test import SubgroupTest
@@ -12,6 +13,7 @@ from cearegress.exceptions import (
     CEAError,
     CEAWarning,
     CensoringWarning,
+    ClusterWarning,
     ConvergenceError,
     DataError,
     DesignWarning,
@@ -30,6 +32,8 @@ from cearegress.models.base.results import CEResults
 from cearegress.models.bayes import BayesianCEModel, BayesianCEResults, ConjugatePrior
 from cearegress.models.censored import CensoredCostRegression, CensoredCostResults
 from cearegress.models.copula import CopulaCEModel, CopulaCEResults, CopulaSelection
+from cearegress.models.glm import GLMCEModel, GLMCEResults
+from cearegress.models.missing import PooledResults, bootstrap_imputed, impute, pool, tipping_point
 from cearegress.models.multicentre import MultiCentreCEModel, MultiCentreCEResults
 from cearegress.models.published import Estimates, from_json, from_summary
 from cearegress.models.sur import SURRatioModel, SURRatioResults
@@ -45,6 +49,7 @@ __all__ = [
     "CensoredCostRegression",
     "CensoredCostResults",
     "CensoringWarning",
+    "ClusterWarning",
     "ConfidenceSet",
     "ConjugatePrior",
     "ConvergenceError",
@@ -55,12 +60,15 @@ __all__ = [
     "DesignWarning",
     "Estimates",
     "FormulaError",
+    "GLMCEModel",
+    "GLMCEResults",
     "KeywordError",
     "MisfitWarning",
     "MissingDataWarning",
     "MultiCentreCEModel",
     "MultiCentreCEResults",
     "NormalRatio",
+    "PooledResults",
     "SURRatioModel",
     "SURRatioResults",
     "SamplingWarning",
@@ -69,12 +77,17 @@ __all__ = [
     "UnboundedSetWarning",
     "__version__",
     "accrue",
+    "bootstrap_imputed",
     "datasets",
     "discount",
     "from_json",
     "from_summary",
+    "impute",
     "kendall_tau",
+    "missingness",
     "optimal_treatment",
+    "pool",
     "qaly",
     "simulation_study",
+    "tipping_point",
 ]

@@ -53,6 +53,10 @@ class CensoringWarning(CEAWarning):
     """Censoring is heavy, or the method does not suit its kind."""
 
 
+class ClusterWarning(CEAWarning):
+    """There are few clusters."""
+
+
 class SamplingWarning(CEAWarning):
     """A Markov chain mixed poorly."""
 

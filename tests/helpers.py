@@ -14,6 +14,8 @@ def make_trial(n, rng):
     generator = np.random.default_rng(rng)
     return cea.datasets.simulate_trial(n, rng=rng).assign(
         site=np.arange(n) % 4,
+        clinic=np.arange(n) % 100,
+        weight=1 + np.arange(n) % 3,
         time=generator.uniform(0, 3, n),
         event=generator.integers(2, size=n),
         whole=generator.random(n) < 0.9,

@@ -98,7 +98,7 @@ def sample_from_arrays(
         varying=np.flatnonzero(varying),
         assigned=tuple(np.tile(row, (1, len(OUTCOMES))) for row in indicators),
         columns=columns,
-        other_columns=(),
+        other_columns={},
         index=outcomes.index[rows.keep],
         extra=rows.read_extra(data, names_of_extra, carried),
     )

@@ -11,7 +11,7 @@ from pandas.api import types
 from cearegress._arguments import check_choice, listing
 from cearegress._arrays import Array
 from cearegress.data.arms import check_arm_sizes, read_arms
-from cearegress.data.columns import get_column, is_missing, read_column
+from cearegress.data.columns import Column, as_numbers, get_column, is_missing, read_column
 from cearegress.exceptions import DataError, MissingDataWarning, warn
 
 
@@ -70,7 +70,22 @@ class Rows:
     ) -> dict[str, Any]:
         """These rows of a model's further columns and arrays, by role."""
         columns = {role: read_column(data[name].iloc[self.keep]) for role, name in extra.items()}
+        if "weights" in columns:
+            columns["weights"] = self._weights(extra["weights"], columns["weights"])
         return columns | {role: values[self.keep] for role, values in (carried or {}).items()}
+
+    def _weights(self, name: Hashable, column: Column) -> Array:
+        weights = as_numbers(name, column)
+        if weights.min() < 0:
+            raise DataError(
+                f"Column {name!r} holds the negative weight {weights.min():g}. Correct it."
+            )
+        if (counted := np.bincount(self.arm, weights > 0)).min() < 2:
+            raise DataError(
+                f"Column {name!r} gives weight to fewer than two patients of arm "
+                f"{self.arms[counted.argmin()]!r}. Correct it, or leave the arm out."
+            )
+        return weights / weights.mean()
 
     def report(self) -> tuple[str, ...]:
         """Warn about dropped rows, once the analysis is known to be valid."""

@@ -77,6 +77,7 @@ class Patients:
     ``exog`` joins the designs of all equations. Only its columns ``varying`` depend on the arm;
     ``assigned[a]`` holds them with everybody put in arm ``a``, as one row if all rows agree.
     ``columns`` keeps the formulas' columns and any other that could define subgroups.
+    ``other_columns`` has anonymous codes for the rest, where they could define clusters.
     ``extra`` holds a model's further values, such as follow-up times, under their roles.
     """
 
@@ -86,7 +87,7 @@ class Patients:
     varying: Array
     assigned: tuple[Array, ...]
     columns: dict[Hashable, Column]
-    other_columns: tuple[Hashable, ...]
+    other_columns: dict[Hashable, Array | None]
     index: pd.Index
     extra: dict[str, Any] = field(default_factory=dict)
 

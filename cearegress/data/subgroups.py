@@ -20,11 +20,12 @@ MOST_SUBGROUPS = 200
 
 @dataclass(frozen=True)
 class Subgroups:
-    """Each subgroup's labels, one per ``by`` column, and each patient's subgroup."""
+    """Each subgroup's labels, one per ``by`` column, and each patient's subgroup and weight."""
 
     by: tuple[Hashable, ...]
     labels: tuple[tuple[Any, ...], ...]
     member: Array
+    weights: Array | None = None
 
 
 def by_columns(by: By) -> tuple[Hashable, ...]:
@@ -37,10 +38,13 @@ def by_columns(by: By) -> tuple[Hashable, ...]:
 
 def subgroup_candidates(
     data: pd.DataFrame, keep: Array | slice, exclude: Collection[Hashable]
-) -> tuple[dict[Hashable, Column], tuple[Hashable, ...]]:
-    """Copy the columns with few enough values to be subgroups, and name the others."""
+) -> tuple[dict[Hashable, Column], dict[Hashable, Array | None]]:
+    """Copy the columns with few enough values to be subgroups.
+
+    Of the others, keep only who shares a value, if they could be clusters.
+    """
     candidates: dict[Hashable, Column] = {}
-    others = []
+    others: dict[Hashable, Array | None] = {}
     for name in data.columns[~data.columns.duplicated(keep=False)]:
         if name in exclude:
             continue
@@ -54,8 +58,20 @@ def subgroup_candidates(
         if few:
             candidates[name] = as_labels(column)
         else:
-            others.append(name)
-    return candidates, tuple(others)
+            others[name] = _shared_values(column)
+    return candidates, others
+
+
+def _shared_values(column: pd.Series) -> Array | None:
+    if pd.api.types.is_float_dtype(column.dtype):
+        first = column.iloc[:100].to_numpy(dtype=float, na_value=np.nan)
+        if (np.floor(first) < first).any():
+            return None
+    try:
+        codes, levels = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        return None
+    return codes.astype(np.int32) if len(levels) < len(codes) else None
 
 
 def find_subgroups(layout: Layout, patients: Patients, by: tuple[Hashable, ...]) -> Subgroups:
@@ -75,7 +91,7 @@ def find_subgroups(layout: Layout, patients: Patients, by: tuple[Hashable, ...])
                 f"by={listing(by)} makes {len(labels):,} subgroups; the limit is "
                 f"{MOST_SUBGROUPS}. Use fewer columns or broader categories."
             )
-    return Subgroups(by, tuple(labels), member)
+    return Subgroups(by, tuple(labels), member, patients.extra.get("weights"))
 
 
 def _labels(layout: Layout, patients: Patients, name: Hashable) -> pd.Categorical:

@@ -7,6 +7,7 @@ from cearegress.datasets.censored_trial import simulate_censored_trial
 from cearegress.datasets.copula_designs import simulate_chen, simulate_fontaine
 from cearegress.datasets.liu_zhao import simulate_liu_zhao
 from cearegress.datasets.trial import simulate_trial
+from cearegress.datasets.visits import simulate_visits
 
 __all__ = [
     "simulate_censored_trial",
@@ -14,4 +15,5 @@ __all__ = [
     "simulate_fontaine",
     "simulate_liu_zhao",
     "simulate_trial",
+    "simulate_visits",
 ]

@@ -87,7 +87,7 @@ def _quasi_random(means: ArmMeans, group: int) -> Array:
     gaps = joint.linear(
         np.vstack([means.selector(a) - means.selector(order[0]) for a in order[1:]])
     )
-    noise = correlate(_standard_points(len(gaps.values), gaps.df), gaps.covariance)
+    noise = correlate(_standard_points(len(gaps.values), gaps.fewest_df), gaps.covariance)
     draws = np.zeros((len(noise), len(order), 2))
     draws[:, order[1:]] = (gaps.values + noise).reshape(len(noise), -1, 2)
     # Arms that the model cannot tell apart must tie exactly, not up to rounding.

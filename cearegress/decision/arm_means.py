@@ -10,6 +10,7 @@ import numpy as np
 
 from cearegress._arrays import Array
 from cearegress.inference.estimates import Joint
+from cearegress.inference.freedom import Freedom, transformed
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class ArmMeans:
     counts: Array | None
     values: Array
     covariance: Array
-    df: float = math.inf
+    df: Freedom = math.inf
     draws: Draws | None = None
     profile: Callable[[int, Array, float], float] | None = None
 
@@ -67,16 +68,16 @@ class ArmMeans:
         width = 2 * len(self.arms)
         block = slice(group * width, (group + 1) * width)
         values, covariance = self.values[group].ravel(), self.covariance[block, block]
-        draws = self.draws
+        draws, df = self.draws, transformed(self.df, np.eye(width, self.values.size, block.start))
         profile = None if self.profile is None else partial(self.profile, group)
         if draws is None:
-            return Joint(values, covariance, self.df, profile=profile)
+            return Joint(values, covariance, df, profile=profile)
         moments = None
         if draws.second is not None and draws.third is not None:
             moments = (draws.second[group], draws.third[group])
         covariances = None if draws.covariances is None else draws.covariances[:, group]
         flat = draws.values[:, group].reshape(-1, width)
-        return Joint(values, covariance, self.df, flat, covariances, moments, profile)
+        return Joint(values, covariance, df, flat, covariances, moments, profile)
 
     def selector(self, arm: int) -> Array:
         """The matrix that picks one arm's cost and effect out of a group's means."""

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from cearegress._linear import scale_free_inverse
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.tables import inb_table
 from cearegress.exceptions import CEAError
 from cearegress.inference.estimates import Joint
+from cearegress.inference.freedom import joint_test
 from cearegress.inference.intervals import interval, pvalue
 
 
@@ -34,6 +34,8 @@ class SubgroupTest:
         The subgroup columns.
     wtp : float
         The willingness to pay.
+    df_denom : float
+        Finite with clusters or imputations, whose p-value comes from Hotelling's F.
     """
 
     statistic: float
@@ -42,12 +44,18 @@ class SubgroupTest:
     table: pd.DataFrame
     by: tuple[Hashable, ...]
     wtp: float
+    df_denom: float = math.inf
 
     def _heading(self) -> str:
         return (
             f"Test that incremental net benefit at a willingness to pay of {self.wtp:,.10g} is "
             f"the same across {', '.join(map(str, self.by))}:\n"
             f"chi-square = {self.statistic:.3f}, df = {self.df}, p = {self.pvalue:.3g}"
+            + (
+                ""
+                if math.isinf(self.df_denom)
+                else f" (F test, {self.df_denom:.1f} denominator df)"
+            )
         )
 
     def __repr__(self) -> str:
@@ -91,6 +99,5 @@ def subgroup_test(means: ArmMeans, wtp: float, alpha: float) -> SubgroupTest:
     tested = differences.linear(np.eye(len(table))[compared])
     inverse, rank = scale_free_inverse(tested.covariance)
     statistic = float(tested.values @ inverse @ tested.values)
-    return SubgroupTest(
-        statistic, rank, float(special.chdtrc(rank, statistic)), table, means.by, wtp
-    )
+    _, denominator, probability = joint_test(statistic, rank, tested.fewest_df)
+    return SubgroupTest(statistic, rank, probability, table, means.by, wtp, denominator)

@@ -149,12 +149,13 @@ def inb_table(
             net = pair.scalar(-1, value) if scale == "money" else pair.scalar(-1 / value, 1)
             limits = interval(net, method, alpha, alternative)
             tested = pvalue(net, method, alternative)
-            rows.append((net.value, net.se, *limits, tested, net.probability_positive()))
-    return pd.DataFrame(
+            rows.append((net.value, net.se, *limits, tested, net.probability_positive(), net.df))
+    table = pd.DataFrame(
         rows,
         index=arm_index(means, cells, wtp if wtp_level else None),
-        columns=["estimate", "se", "lower", "upper", "pvalue", "probability"],
+        columns=["estimate", "se", "lower", "upper", "pvalue", "probability", "df"],
     )
+    return table.drop(columns="df") if means.df == np.inf else table
 
 
 def increment_limits(means: ArmMeans, method: str, alpha: float) -> pd.DataFrame:

@@ -63,6 +63,15 @@ def stratified(seed: int, strata: Array, keys: Sequence[Array]) -> Resampler:
     return Resampler(seed, slot, np.array([len(block) for block in blocks]))
 
 
+def by_cluster(seed: int, cluster: Array, arm: Array, keys: Sequence[Array]) -> Resampler:
+    """Resample whole clusters: within arms if each lies in one, and otherwise all together."""
+    strata = np.empty(cluster.max() + 1, dtype=np.intp)
+    strata[cluster] = arm
+    strata *= np.array_equal(strata[cluster], arm)
+    clusters = stratified(seed, strata, [np.bincount(cluster, key) for key in keys[:2]])
+    return Resampler(seed, clusters.slot[cluster], clusters.sizes)
+
+
 Task = Callable[[Array, slice], tuple[Array, ...]]
 
 
@@ -74,6 +83,7 @@ def run_bootstrap(
     parameters: int,
     n_jobs: int | None = 1,
     progress: bool | None = None,
+    prefer: str = "threads",
 ) -> tuple[Array, ...]:
     """Call ``task(weights, replicates)`` on every batch, and join the arrays that it returns.
 
@@ -87,7 +97,13 @@ def run_bootstrap(
     )
     batches = [slice(start, min(start + size, reps)) for start in range(0, reps, size)]
     results = run_jobs(
-        _run_batch, (task, resampler), batches, label="Bootstrap", n_jobs=n_jobs, progress=progress
+        _run_batch,
+        (task, resampler),
+        batches,
+        label="Bootstrap",
+        n_jobs=n_jobs,
+        progress=progress,
+        prefer=prefer,
     )
     return tuple(np.concatenate(parts) for parts in zip(*results, strict=True))
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from cearegress._arrays import Array
+from cearegress.inference.freedom import Freedom, degrees, fewest_degrees, transformed
 
 
 def reference_cdf(statistic: Array | float, df: float) -> Array:
@@ -78,11 +79,16 @@ class Joint:
 
     values: Array
     covariance: Array
-    df: float = math.inf
+    df: Freedom = math.inf
     draws: Array | None = None
     draw_covariances: Array | None = None
     influence_moments: tuple[Array, Array] | None = None
     profile: Callable[[Array, float], float] | None = None
+
+    @property
+    def fewest_df(self) -> float:
+        """The smallest degrees of freedom among the estimates."""
+        return fewest_degrees(self.df, np.eye(len(self.values)))
 
     def linear(self, matrix: Array) -> "Joint":
         """The estimates ``matrix @ values``."""
@@ -93,7 +99,7 @@ class Joint:
         return Joint(
             matrix @ self.values,
             matrix @ self.covariance @ matrix.T,
-            self.df,
+            transformed(self.df, matrix),
             None if self.draws is None else self.draws @ matrix.T,
             None if self.draw_covariances is None else matrix @ self.draw_covariances @ matrix.T,
             moments,
@@ -115,7 +121,7 @@ class Joint:
         return Scalar(
             float(self.values @ vector),
             float(root(vector @ self.covariance @ vector)),
-            self.df,
+            degrees(self.df, vector),
             None if self.draws is None else self.draws @ vector,
             draw_se,
             acceleration,

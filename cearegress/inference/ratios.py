@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from cearegress._arrays import Array
 from cearegress.exceptions import UnboundedSetWarning, warn
@@ -30,7 +31,7 @@ def ratio_estimate(pair: Joint) -> float:
 def ratio_set(pair: Joint, method: str, alpha: float) -> ConfidenceSet:
     """The confidence set for ``pair.values[0] / pair.values[1]``."""
     tail = alpha / 2
-    critical = -reference_quantile(tail, pair.df)
+    critical = -reference_quantile(tail, pair.fewest_df)
     if method == "fieller":
         return fieller_set(pair, -critical, critical)
     if method == "profile":
@@ -61,6 +62,8 @@ def ratio_set(pair: Joint, method: str, alpha: float) -> ConfidenceSet:
 
 def _bounded_set(pair: Joint, method: str, tail: float) -> ConfidenceSet:
     if method == "exact":
+        # With finite degrees of freedom, go as far into the tails as Student's t does.
+        tail = float(special.ndtr(reference_quantile(tail, pair.fewest_df)))
         lower, upper = NormalRatio(pair.values, pair.covariance).ppf([tail, 1 - tail])
         return ConfidenceSet.union([(lower, upper)])
     if pair.values[1] == 0:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from cearegress._arrays import Array, row_chunks, transposed
 
@@ -16,12 +17,17 @@ class Linearisation:
 
     ``scores(rows)`` is shaped (batch, rows, parameters). ``covariance`` is the model-based
     covariance if the fit uses one, and None if it uses the sandwich.
+
+    With clusters, these take the patients' place as the rows. ``cluster`` is then each patient's,
+    and ``member`` one patient of each.
     """
 
     bread: Array
     scores: Callable[[slice], Array]
     patients: int
     covariance: Array | None = None
+    cluster: Array | None = None
+    member: Array | None = None
 
     @classmethod
     def given(cls, covariance: Array, patients: int) -> "Linearisation":
@@ -32,11 +38,15 @@ class Linearisation:
 
         return cls(np.zeros_like(covariance)[None], scores, patients, covariance[None])
 
+    def row_weights(self, weights: Array | None) -> Array | None:
+        """How often each row was drawn, given how often each patient was."""
+        return weights if weights is None or self.member is None else weights[:, self.member]
+
     def parameter_covariance(self, weights: Array | None) -> Array:
         """The covariance of each fit's parameters."""
         if self.covariance is not None:
             return self.covariance
-        batch, _, width = self.bread.shape
+        (batch, _, width), weights = self.bread.shape, self.row_weights(weights)
         meat = np.zeros((batch, width, width))
         for rows in row_chunks(self.patients, batch * width):
             meat += outer_sum(self.scores(rows), weights, rows)
@@ -55,6 +65,14 @@ class Linearisation:
 def outer_sum(terms: Array, weights: Array | None, rows: slice) -> Array:
     """The sum over patients of outer products; a patient drawn twice counts twice."""
     return transposed(terms if weights is None else terms * weights[:, rows, None]) @ terms
+
+
+def cluster_sums(terms: Array, cluster: Array, count: int) -> Array:
+    """Add up terms shaped (batch, patients, columns) within clusters."""
+    entries = (np.ones(len(cluster)), (cluster, np.arange(len(cluster))))
+    members = sparse.csr_array(entries, shape=(count, len(cluster)))
+    sums = members @ terms.swapaxes(0, 1).reshape(len(cluster), -1)
+    return sums.reshape(count, len(terms), -1).swapaxes(0, 1)
 
 
 def symmetric(matrices: Array) -> Array:

@@ -11,7 +11,7 @@ from cearegress._arguments import check_number, listing, strict_keywords
 from cearegress._arrays import Seed
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.exceptions import CEAError
-from cearegress.inference.estimates import Scalar
+from cearegress.inference.estimates import Joint, Scalar
 from cearegress.inference.intervals import BOOTSTRAP_METHODS, STUDENTISED_METHODS
 from cearegress.models.base.post_estimation import PostEstimation
 from cearegress.models.base.source import ANALYTIC_METHODS
@@ -30,7 +30,7 @@ class Estimates(PostEstimation):
         self._known = {means.by: means for means in groupings}
 
     def __repr__(self) -> str:
-        return f"<Estimates: {self._described.model}; call summary(wtp=...)>"
+        return f"<{type(self).__name__}: {self._described.model}; call summary(wtp=...)>"
 
     @property
     def _coefficients(self) -> Coefficients:
@@ -62,17 +62,20 @@ class Estimates(PostEstimation):
 
     @property
     def _methods(self) -> tuple[str, ...]:
-        draws = self._known[()].draws
+        draws = self._arm_means(()).draws
         if draws is None:
             return ANALYTIC_METHODS
         if draws.posterior:
             return ("credible", *ANALYTIC_METHODS)
-        lacking = STUDENTISED_METHODS if draws.covariances is None else ()
+        lacking = [
+            *STUDENTISED_METHODS * (draws.covariances is None),
+            *["bca"] * (draws.third is None),
+        ]
         return (*ANALYTIC_METHODS, *(name for name in BOOTSTRAP_METHODS if name not in lacking))
 
     @property
     def _posterior(self) -> bool:
-        return self._known[()].posterior
+        return self._arm_means(()).posterior
 
     @property
     def _joint(self) -> bool:
@@ -98,8 +101,12 @@ class Estimates(PostEstimation):
     def _parameters(self, method: str) -> dict[str, Scalar]:
         if method not in ANALYTIC_METHODS:
             raise CEAError("A record keeps draws of the means, not of the parameters. Set target=.")
-        df = self._known[()].df
-        return {name: Scalar(self.params[name], se, df) for name, se in self.bse.items()}
+        own = self._coefficients
+        joint = Joint(own.values, own.covariance, own.df)
+        return {
+            name: joint.scalar(*row)
+            for name, row in zip(own.names, np.eye(len(own.names)), strict=True)
+        }
 
     def _resampled(
         self, reps: int | None, rng: Seed, n_jobs: int | None, progress: bool | None

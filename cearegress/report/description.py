@@ -1,9 +1,11 @@
 """What a fit tells a reader about itself, beyond its arm means."""
 
+import math
 from dataclasses import dataclass, field
 
 from cearegress._arrays import Array
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.inference.freedom import Freedom
 from cearegress.report.table import Table
 
 
@@ -15,6 +17,7 @@ class Coefficients:
     values: Array
     covariance: Array
     blocks: dict[str, dict[str, int]]
+    df: Freedom = math.inf
 
 
 @dataclass(frozen=True)

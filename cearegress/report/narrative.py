@@ -1,5 +1,6 @@
 """Assemble a summary: its tables, and notes in plain words."""
 
+import math
 from dataclasses import replace
 
 import pandas as pd
@@ -111,7 +112,8 @@ def _net_benefit_note(means: ArmMeans, wtp: Array | None) -> str:
     if wtp is None:
         return "Pass wtp=, the willingness to pay, for net benefit and its probability."
     draws = "the posterior draws" if means.posterior else "the bootstrap replicates"
-    source = "the normal approximation" if means.draws is None else draws
+    approximation = "the normal approximation" if means.df == math.inf else "Student's t"
+    source = approximation if means.draws is None else draws
     return (
         "INB is the willingness to pay (WTP) times the extra effect, less the extra cost. P(CE), "
         f"the probability cost-effective, is that of a positive INB, from {source}."

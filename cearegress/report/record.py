@@ -12,6 +12,7 @@ from cearegress._arrays import Array
 from cearegress._version import __version__
 from cearegress.decision.arm_means import ArmMeans, Draws
 from cearegress.exceptions import CEAError
+from cearegress.inference.freedom import BarnardRubin, Freedom, Satterthwaite
 from cearegress.report.description import Coefficients, Description
 from cearegress.report.table import Table
 
@@ -37,7 +38,9 @@ def write_record(description: Description, groupings: Sequence[ArmMeans]) -> str
         "unassigned": description.unassigned,
         "joint": description.joint,
         "notes": description.notes,
-        "coefficients": None if coefficients is None else asdict(coefficients),
+        "coefficients": None
+        if coefficients is None
+        else vars(coefficients) | {"df": _write_freedom(coefficients.df)},
         "tables": [asdict(table) for table in description.tables],
         "unadjusted": None if unadjusted is None else _write_means(unadjusted),
         "means": [_write_means(means) for means in groupings],
@@ -49,6 +52,23 @@ def _label(label: Any) -> Any:
     return label if isinstance(label, str | int | float) else str(label)
 
 
+def _write_freedom(freedom: Freedom) -> Any:
+    if isinstance(freedom, BarnardRubin):
+        return vars(freedom) | {"complete": _write_freedom(freedom.complete)}
+    if isinstance(freedom, Satterthwaite):
+        return vars(freedom)
+    return None if math.isinf(freedom) else freedom
+
+
+def _read_freedom(item: Any) -> Freedom:
+    if not isinstance(item, dict):
+        return math.inf if item is None else float(item)
+    if "squares" in item:
+        return Satterthwaite(_array(item["squares"]), _array(item["loadings"]))
+    matrices = _array(item["between"]), _array(item["total"])
+    return BarnardRubin(*matrices, item["imputations"], _read_freedom(item["complete"]))
+
+
 def _write_means(means: ArmMeans) -> dict[str, Any]:
     return {
         "arms": [_label(arm) for arm in means.arms],
@@ -57,7 +77,7 @@ def _write_means(means: ArmMeans) -> dict[str, Any]:
         "counts": means.counts,
         "values": means.values,
         "covariance": means.covariance,
-        "df": None if math.isinf(means.df) else means.df,
+        "df": _write_freedom(means.df),
         "draws": None if means.draws is None else asdict(means.draws),
     }
 
@@ -98,7 +118,9 @@ def _read_description(record: dict[str, Any]) -> Description:
     if (item := record["coefficients"]) is not None:
         size = len(item["names"])
         values, covariance = _array(item["values"], size), _array(item["covariance"], size, size)
-        coefficients = Coefficients(tuple(item["names"]), values, covariance, item["blocks"])
+        coefficients = Coefficients(
+            tuple(item["names"]), values, covariance, item["blocks"], _read_freedom(item["df"])
+        )
     return Description(
         model=record["model"],
         facts=record["facts"],
@@ -137,6 +159,6 @@ def _read_means(item: dict[str, Any]) -> ArmMeans:
         counts=None if item["counts"] is None else _array(item["counts"], *shape).astype(int),
         values=_array(item["values"], *shape, 2),
         covariance=_array(item["covariance"], size, size),
-        df=math.inf if item["df"] is None else float(item["df"]),
+        df=_read_freedom(item["df"]),
         draws=draws,
     )

@@ -12,6 +12,7 @@ from cearegress.decision.acceptability import ceac_table
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.frontier import frontier_table
 from cearegress.inference.estimates import Scalar, standardised
+from cearegress.inference.freedom import degrees
 from cearegress.inference.intervals import interval, pvalue
 from cearegress.report import numbers
 from cearegress.report.description import Coefficients, Description
@@ -77,13 +78,13 @@ def patients(description: Description, means: ArmMeans) -> Table:
 def equations(coefficients: Coefficients, means: ArmMeans, alpha: float) -> list[Table]:
     """One table of coefficients for each block."""
     se = np.sqrt(np.diag(coefficients.covariance))
-    df = means.df
-    letter = "z" if np.isinf(df) else "t"
+    letter = "z" if coefficients.df == np.inf else "t"
     header = ("Term", "Coef.", "SE", letter, "p", f"{numbers.level(alpha)} CI")
     result = []
     for title, terms in coefficients.blocks.items():
         rows = []
         for term, position in terms.items():
+            df = degrees(coefficients.df, np.eye(1, len(se), position)[0])
             item = Scalar(coefficients.values[position], se[position], df)
             number = numbers.to_precision_of([item.se])
             if item.se == 0:

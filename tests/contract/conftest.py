@@ -65,6 +65,8 @@ CASES = {
         has_likelihood=False,
         resampling="credible",
     ),
+    "glm": Case(cea.GLMCEModel, {"weights": "weight"}, rtol=1e-6, has_likelihood=False),
+    "sur-weighted": Case(cea.SURRatioModel, {"weights": "weight"}, has_likelihood=False),
     "copula-itau": Case(
         cea.CopulaCEModel, {"copula": "gaussian"}, {"method": "itau"}, has_likelihood=False
     ),

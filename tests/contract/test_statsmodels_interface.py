@@ -91,12 +91,14 @@ def test_predict_marks_incomplete_rows_and_refuses_unknown_levels(res, trial):
         res.predict(trial.drop(columns="age"))
 
 
-def test_means_are_averaged_predictions(res, trial):
+def test_means_are_averaged_predictions(case, res, trial):
+    weights = trial.weight if "weights" in case.options else trial.weight**0
     overall, by_sex = res.means(), res.means(by="sex")
     for arm in ("usual care", NEW):
-        predicted = res.predict(trial.assign(arm=arm))
-        assert_allclose(overall.loc[arm, ["cost", "effect"]], predicted.mean())
-        assert_allclose(by_sex.loc[arm][["cost", "effect"]], predicted.groupby(trial.sex).mean())
+        weighted = res.predict(trial.assign(arm=arm)).mul(weights, axis=0)
+        within = weighted.groupby(trial.sex).sum().div(weights.groupby(trial.sex).sum(), axis=0)
+        assert_allclose(overall.loc[arm, ["cost", "effect"]], weighted.sum() / weights.sum())
+        assert_allclose(by_sex.loc[arm][["cost", "effect"]], within)
     assert by_sex["n"].to_dict() == trial.groupby(["arm", "sex"]).size().to_dict()
 
 

@@ -1,5 +1,6 @@
 """What a model supplies to the shared layer: arrays in, arrays out, a batch at a time."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -9,6 +10,7 @@ from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.inference.freedom import Freedom
 from cearegress.inference.sandwich import Linearisation
 
 
@@ -29,6 +31,16 @@ class Fit:
     notes: tuple[str, ...] = ()
     draws: Array | None = None
     seed: int | None = None
+    df: Freedom = math.inf
+
+
+@dataclass(frozen=True)
+class Working:
+    """The regression that a fit amounts to: weights by patient and outcome, and any covariance
+    by which it weighs the two equations together."""
+
+    weights: Array | float = 1.0
+    sigma: Array | None = None
 
 
 class Predictor(Protocol):

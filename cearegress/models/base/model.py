@@ -12,7 +12,7 @@ from cearegress.data.from_arrays import design_for_new_arrays
 from cearegress.data.from_formula import design_for_new_rows
 from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.exceptions import CEAError
-from cearegress.models.base.estimator import Estimator, Fit
+from cearegress.models.base.estimator import Estimator, Fit, Working
 from cearegress.models.base.profiling import Surface
 
 
@@ -34,6 +34,8 @@ class CEModel(LikelihoodModel):
         """Initialise from validated data and the family's own options."""
         self._sample, self._options = sample, options
         layout, patients = sample.layout, sample.patients
+        if patients is not None and "weights" in patients.extra:
+            self._options = options | {"weighted": True}
         if patients is None:
             outcomes, design = np.empty((0, 2)), np.empty((0, len(layout.names)))
         else:
@@ -89,6 +91,10 @@ class CEModel(LikelihoodModel):
     def _estimator(self, fit: Fit) -> Estimator:
         """The batched estimator that repeats ``fit`` under case weights."""
         raise NotImplementedError
+
+    def _working(self, fit: Fit) -> Working:
+        """The regression whose leverages correct a clustered covariance."""
+        return Working()
 
     def _surface(self, fit: Fit) -> Surface:
         """The likelihood that ``fit`` has, for profile intervals."""

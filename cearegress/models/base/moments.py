@@ -27,6 +27,9 @@ class Moments:
         self.patients = len(patients)
         self._outcomes = patients.outcomes
         designs = [patients.exog[:, layout.spans[key]] for key in OUTCOMES]
+        if "weights" in patients.extra:
+            root = np.sqrt(patients.extra["weights"])[:, None]
+            self._outcomes, designs = self._outcomes * root, [design * root for design in designs]
         self.shared = np.array_equal(designs[0], designs[1])
         self._designs = designs[:1] if self.shared else designs
         self._whiteners = [

@@ -10,7 +10,7 @@ from cearegress._arrays import Array, diagonals
 from cearegress.data.sample import Patients
 from cearegress.data.subgroups import Subgroups
 from cearegress.exceptions import BootstrapWarning, CEAError, warn
-from cearegress.inference.bootstrap import Resampler, Task, run_bootstrap, stratified
+from cearegress.inference.bootstrap import Resampler, Task, by_cluster, run_bootstrap, stratified
 from cearegress.inference.estimates import root
 from cearegress.models.base.estimator import Estimator
 from cearegress.models.base.standardisation import Standardisation
@@ -64,7 +64,7 @@ class Bootstrap:
         progress: bool | None = None,
     ) -> None:
         self._estimator = estimator
-        self._resampler = _resampler(patients, seed)
+        self._resampler = resampler(patients, seed)
         self._options: dict[str, Any] = {
             "parameters": parameters,
             "n_jobs": n_jobs,
@@ -96,7 +96,10 @@ class Bootstrap:
         return _usable(self._run(task, len(replicates.params)))
 
 
-def _resampler(patients: Patients, seed: int) -> Resampler:
+def resampler(patients: Patients, seed: int) -> Resampler:
+    """Resamples whole clusters if there are any, and otherwise patients within arms."""
+    if "cluster" in patients.extra:
+        return by_cluster(seed, patients.extra["cluster"], patients.arm, [*patients.outcomes.T])
     fixed = np.setdiff1d(np.arange(patients.exog.shape[1]), patients.varying)
     keys = [*patients.outcomes.T, *(patients.exog[:, column] for column in fixed)]
     for values in patients.extra.values():
@@ -160,7 +163,7 @@ class _ParameterErrors:
 
 def canonical_order(patients: Patients) -> Array:
     """The patients in an order that depends on their values alone."""
-    return np.argsort(_resampler(patients, 0).slot)
+    return np.argsort(resampler(patients, 0).slot)
 
 
 def canonical_arms(patients: Patients) -> Array:

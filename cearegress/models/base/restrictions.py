@@ -6,16 +6,31 @@ from typing import Any
 import numpy as np
 import patsy
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from cearegress._arguments import check_choice, listing, strict_keywords
 from cearegress._arrays import Array
 from cearegress._linear import scale_free_inverse
 from cearegress.exceptions import CEAError
+from cearegress.inference.estimates import reference_cdf
+from cearegress.inference.freedom import Freedom, degrees, fewest_degrees, joint_test
 
 
 class Restrictions(LikelihoodModelResults):
     """statsmodels' ``t_test`` and ``wald_test``, made safe for mixed scales."""
+
+    @property
+    def _freedom(self) -> Freedom:
+        raise NotImplementedError
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided p-values of the parameters."""
+        pairs = zip(self.tvalues, np.eye(len(self.params)), strict=True)
+        return np.array(
+            [2 * reference_cdf(-abs(t), degrees(self._freedom, row)) for t, row in pairs]
+        )
 
     def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
         names = self.model.exog_names
@@ -63,7 +78,14 @@ class Restrictions(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return super().t_test(self._restrictions(r_matrix), cov_p=cov_p, use_t=use_t)
+        matrix, values = self._restrictions(r_matrix)
+        test = super().t_test((matrix, values), cov_p=cov_p, use_t=use_t)
+        if self._freedom == np.inf or use_t is False:
+            return test
+        df = np.array([degrees(self._freedom, row) for row in matrix])
+        return ContrastResults(
+            effect=test.effect, t=test.tvalue, sd=test.sd, df_denom=df.squeeze()[()]
+        )
 
     @strict_keywords
     def wald_test(
@@ -96,6 +118,12 @@ class Restrictions(LikelihoodModelResults):
                 message = f"Only {rank} of the {len(matrix)} restrictions are independent."
                 warnings.warn(message, ValueWarning, stacklevel=3)
             df_constraints = rank if df_constraints is None else df_constraints
+        if self._freedom != np.inf and use_f is not False:
+            gap, count = matrix @ self.params - values.ravel(), df_constraints or len(matrix)
+            f, df, _ = joint_test(
+                float(gap @ invcov @ gap), count, fewest_degrees(self._freedom, matrix)
+            )
+            return ContrastResults(F=f, df_denom=df, df_num=count)
         return super().wald_test(
             (matrix, values),
             invcov=invcov,

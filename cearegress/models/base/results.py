@@ -19,8 +19,10 @@ from cearegress.data.subgroups import Subgroups, find_subgroups
 from cearegress.decision.arm_means import ArmMeans, Draws
 from cearegress.exceptions import CEAError, DataError
 from cearegress.inference.estimates import Scalar, skewness_constant
+from cearegress.inference.freedom import Freedom, degrees
 from cearegress.inference.intervals import BOOTSTRAP_METHODS
 from cearegress.models.base import saving
+from cearegress.models.base.clustering import ClusteredEstimator, with_clusters
 from cearegress.models.base.estimator import Estimator, Fit
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.post_estimation import PostEstimation
@@ -58,6 +60,7 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
         self._workers: tuple[int | None, bool | None] = (1, None)
         self.cov_params_default = fit.covariance
         self.cov_type = fit.settings["cov_type"]
+        self.use_t = fit.df != math.inf
         self.method = fit.settings["method"]
         self.nobs = model.nobs
         self.df_model = len(fit.params) - model.k_constant
@@ -124,7 +127,7 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> "CEResultsWrapper":
-        """Resample patients within arms, and refit.
+        """Resample patients within arms, or whole clusters if the fit has them, and refit.
 
         Parameters
         ----------
@@ -223,13 +226,25 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
 
     @cached_property
     def _estimator(self) -> Estimator:
-        return self.model._estimator(self._fit)
+        if self.cov_type != "cluster":
+            return self.model._estimator(self._fit)
+        model, fit = (
+            self.model,
+            replace(self._fit, settings=self._fit.settings | {"cov_type": "HC0"}),
+        )
+        return ClusteredEstimator(
+            model._estimator(fit), model._working(fit), model._layout, model._patients, fit.params
+        )
+
+    @property
+    def _freedom(self) -> Freedom:
+        return self._fit.df
 
     @property
     def _methods(self) -> tuple[str, ...]:
         if self._posterior:
             return ("credible", *ANALYTIC_METHODS)
-        profile = () if self._fit.llf is None else ("profile",)
+        profile = () if self._fit.llf is None or self.cov_type == "cluster" else ("profile",)
         return (*ANALYTIC_METHODS, *profile, *BOOTSTRAP_METHODS)
 
     @property
@@ -282,6 +297,7 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
             *labels,
             means.values[0],
             means.covariance()[0],
+            means.freedom(self._fit.df),
             draws=None if draws is None else Draws(draws, covariances, *means.influence_moments()),
         )
 
@@ -312,7 +328,8 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
         return groupings
 
     def _parameters(self, method: str) -> dict[str, Scalar]:
-        items = [Scalar(*pair) for pair in zip(self.params, self.bse, strict=True)]
+        df = (degrees(self._fit.df, row) for row in np.eye(len(self.params)))
+        items = [Scalar(*own) for own in zip(self.params, self.bse, df, strict=True)]
         if method == "profile":
             profile = Profile(self.model._surface(self._fit))
             items = [profile.parameter(i, item) for i, item in enumerate(items)]
@@ -365,6 +382,10 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
     def _description(self) -> Description:
         layout, fit = self.model._layout, self._fit
         facts, notes = self._facts(), [*layout.notes, *fit.notes]
+        if count := fit.details.get("clusters"):
+            facts["Clusters"] = f"{count:,}, with small-sample corrections and Student's t"
+        if self.model._options.get("weighted"):
+            facts["Weights"] = "treated as known"
         if fit.draws is not None:
             facts["Draws"] = (
                 f"{len(fit.draws):,} (effective {self.effective_sample_size:,.0f}, "
@@ -372,7 +393,8 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
             )
         if (replicates := self._replicates) is not None:
             facts["Bootstrap"] = (
-                f"{len(replicates.params):,} replicates within arms "
+                f"{len(replicates.params):,} replicates "
+                f"{'of whole clusters' if count else 'within arms'} "
                 f"({self.failed_replicates:,} failed), seed {replicates.seed}"
             )
             notes += filter(None, [failure_note(replicates.succeeded, REFIT_FAILURE)])
@@ -387,7 +409,7 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
             dropped=layout.dropped,
             unassigned=layout.unassigned,
             coefficients=Coefficients(
-                tuple(self.model.exog_names), fit.params, fit.covariance, self._blocks()
+                tuple(self.model.exog_names), fit.params, fit.covariance, self._blocks(), fit.df
             ),
             unadjusted=fit.unadjusted,
             tables=self._tables(),
@@ -424,6 +446,27 @@ class CEResultsWrapper(LikelihoodResultsWrapper):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CEResultsWrapper, (self._results,)
+
+
+def clustered(unclustered: CEResultsWrapper, groups: Any) -> CEResultsWrapper:
+    """HC0 results, with their covariance replaced by the clustered one."""
+    model, fit = unclustered.model, unclustered._fit
+    sample, notes = with_clusters(model._layout, model._patients, groups)
+    model = model._build(sample, model._options)
+    estimator = ClusteredEstimator(
+        model._estimator(fit), model._working(fit), model._layout, model._patients, fit.params
+    )
+    linearised = estimator.linearise(fit.params[None], None)
+    fit = replace(
+        fit,
+        covariance=linearised.parameter_covariance(None)[0],
+        settings=fit.settings | {"cov_type": "cluster"},
+        details=fit.details | {"clusters": linearised.patients},
+        unadjusted=None,  # its two-sample errors would ignore the clusters
+        notes=(*fit.notes, *notes),
+        df=estimator.freedom,
+    )
+    return CEResultsWrapper(model._results_class(model, fit))
 
 
 def restore(state: dict[str, Any]) -> CEResults:

@@ -22,6 +22,7 @@ from cearegress.data.formula import Reference
 from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.decision.arm_means import ArmMeans, Draws
 from cearegress.exceptions import CEAError
+from cearegress.inference.freedom import Satterthwaite
 from cearegress.models.base.estimator import Fit
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.resampling import Replicates
@@ -33,7 +34,7 @@ _RECORDS = {
     record.__name__: record
     for record in (
         *(Sample, Layout, Patients, Equation, Product, Factor, Reference),
-        *(Fit, Replicates, ArmMeans, Draws),
+        *(Fit, Replicates, ArmMeans, Draws, Satterthwaite),
     )
 }
 
@@ -47,7 +48,7 @@ def pack(
         "format_version": VERSION,
         "written_by": __version__,
         "model": type(model).__name__,
-        "parts": _encode([sample, model._options, fit, replicates, known]),
+        "parts": encode([sample, model._options, fit, replicates, known]),
     }
 
 
@@ -58,47 +59,49 @@ def unpack(state: dict[str, Any]) -> tuple[Any, ...]:
             f"These {state['model']} results were saved by cearegress {state['written_by']} in "
             f"format {state['format_version']}, which this release cannot open. Upgrade cearegress."
         )
-    sample, options, *rest = _decode(state["parts"])
+    sample, options, *rest = decode(state["parts"])
     return CEModel.families[state["model"]]._build(sample, options), *rest
 
 
-def _encode(value: Any) -> tuple[str, Any]:
+def encode(value: Any) -> tuple[str, Any]:
+    """Records, arrays and containers as built-in types."""
     if type(value) in _RECORDS.values():
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return type(value).__name__, _encode(fields)
+        return type(value).__name__, encode(fields)
     if isinstance(value, np.ndarray | np.number) and value.dtype.kind in "biuf":
         # Extended precision, which patsy's centring uses, differs between platforms.
         array = np.asarray(value, dtype=float if value.dtype.kind == "f" else None)
         order: Any = "F" if array.flags.f_contiguous else "C"
         return "array", (array.dtype.str, array.shape, order, array.tobytes(order))
     if isinstance(value, pd.Categorical):
-        return "labels", _encode([value.codes, levels_of(value), bool(value.ordered)])
+        return "labels", encode([value.codes, levels_of(value), bool(value.ordered)])
     if isinstance(value, pd.Index):
         numeric = isinstance(value.dtype, np.dtype) and value.dtype.kind in "iuf"
-        return "index", _encode([value.to_numpy() if numeric else value.tolist(), [*value.names]])
+        return "index", encode([value.to_numpy() if numeric else value.tolist(), [*value.names]])
     if type(value) is dict:
-        return "dict", [(key, _encode(item)) for key, item in value.items()]
+        return "dict", [(key, encode(item)) for key, item in value.items()]
     if type(value) in (list, tuple):
-        return type(value).__name__, [_encode(item) for item in value]
+        return type(value).__name__, [encode(item) for item in value]
     return "plain", value
 
 
-def _decode(encoded: tuple[str, Any]) -> Any:
+def decode(encoded: tuple[str, Any]) -> Any:
+    """The inverse of `encode`."""
     kind, content = encoded
     if kind in _RECORDS:
-        return _RECORDS[kind](**_decode(content))
+        return _RECORDS[kind](**decode(content))
     if kind == "array":
         dtype, shape, order, data = content
         return np.frombuffer(data, dtype).reshape(shape, order=order).copy(order)[()]
     if kind == "labels":
-        return from_codes(*_decode(content))
+        return from_codes(*decode(content))
     if kind == "index":
-        labels, names = _decode(content)
+        labels, names = decode(content)
         return pd.Index(labels, tupleize_cols=len(names) > 1).set_names(names)
     if kind == "dict":
-        return {key: _decode(item) for key, item in content}
+        return {key: decode(item) for key, item in content}
     if kind in ("list", "tuple"):
-        items = [_decode(item) for item in content]
+        items = [decode(item) for item in content]
         return items if kind == "list" else tuple(items)
     return content
 

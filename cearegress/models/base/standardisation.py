@@ -10,7 +10,8 @@ from cearegress._linear import correlate
 from cearegress.data.sample import Layout, Patients
 from cearegress.data.subgroups import Subgroups
 from cearegress.decision.arm_means import ArmMeans, Draws
-from cearegress.inference.sandwich import Linearisation, outer_sum, symmetric
+from cearegress.inference.freedom import Freedom, transformed
+from cearegress.inference.sandwich import Linearisation, cluster_sums, outer_sum, symmetric
 from cearegress.models.base.estimator import Estimator, Fit
 
 
@@ -37,6 +38,8 @@ class Standardisation:
         member = self._groups.member
         for group in range(len(self._groups.labels)):
             weights = np.ones((1, len(member))) if self._weights is None else self._weights
+            if self._groups.weights is not None:
+                weights = weights * self._groups.weights
             if len(self._groups.labels) > 1:
                 weights = weights * (member == group)
             size = weights.sum(axis=1, keepdims=True)
@@ -66,10 +69,19 @@ class Standardisation:
         )
         influence = np.zeros((batch, len(member), groups, *centred.shape[2:]))
         influence[:, np.arange(len(member)), member] = centred / self._sizes[:, member, None, None]
-        return influence.reshape(batch, len(member), -1)
+        influence = influence.reshape(batch, len(member), -1)
+        weights = self._groups.weights
+        return influence if weights is None else influence * weights[rows, None]
 
     def _influences(self) -> Iterator[tuple[slice, Array]]:
         directions = transposed(self._jacobian @ self._fit.bread)
+        if (cluster := self._fit.cluster) is not None:
+            clusters = slice(0, self._fit.patients)
+            influence = self._fit.scores(clusters) @ directions
+            for rows in self._chunks() if self._varies else ():
+                influence += cluster_sums(self._averaging(rows), cluster[rows], clusters.stop)
+            yield clusters, influence
+            return
         for rows in self._chunks():
             through_fit = self._fit.scores(rows) @ directions
             yield rows, through_fit + self._averaging(rows) if self._varies else through_fit
@@ -84,10 +96,15 @@ class Standardisation:
     def covariance(self, robust: bool = False) -> Array:
         """The covariance of the flattened means; the sandwich if the fit or ``robust`` asks."""
         if self._fit.covariance is None or robust:
-            parts = (outer_sum(terms, self._weights, rows) for rows, terms in self._influences())
+            weights = self._fit.row_weights(self._weights)
+            parts = (outer_sum(terms, weights, rows) for rows, terms in self._influences())
             return symmetric(np.asarray(sum(parts)))
         through_fit = self._jacobian @ self._fit.covariance @ transposed(self._jacobian)
         return symmetric(through_fit + self.averaging_covariance())
+
+    def freedom(self, of_params: Freedom) -> Freedom:
+        """The means' degrees of freedom, for a single fit."""
+        return transformed(of_params, self._jacobian[0])
 
     def by_group(self, covariance: Array) -> Array:
         """The diagonal blocks of a covariance, shaped (batch, groups, 2 * arms, 2 * arms)."""

@@ -1,6 +1,7 @@
 """Linear regression of censored costs and effects."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,16 +16,20 @@ from cearegress.data.subgroups import find_subgroups
 from cearegress.exceptions import CEAError, CensoringWarning, warn
 from cearegress.inference.sandwich import HC_TYPES
 from cearegress.models.base.censoring import CensoredSample
-from cearegress.models.base.estimator import Estimator, Fit
+from cearegress.models.base.clustering import check_cov_kwds, with_clusters
+from cearegress.models.base.estimator import Estimator, Fit, Working
 from cearegress.models.base.model import CEModel
-from cearegress.models.base.resampling import REFIT_FAILURE, Bootstrap, failure_note
-from cearegress.models.base.results import CEResultsWrapper
+from cearegress.models.base.resampling import REFIT_FAILURE, Bootstrap, failure_note, resampler
+from cearegress.models.base.results import CEResultsWrapper, clustered
 from cearegress.models.base.weighted_regression import WeightedEstimator
 from cearegress.models.censored.estimator import BuckleyJamesEstimator
 from cearegress.models.censored.results import CensoredCostResults
 from cearegress.survival.buckley_james import LONGEST_CYCLE
 
-_COV_TYPES = {"ipcw": ("HC3", *HC_TYPES[:3]), "buckley-james": ("bootstrap", "classical")}
+_COV_TYPES = {
+    "ipcw": ("HC3", *HC_TYPES[:3], "cluster"),
+    "buckley-james": ("bootstrap", "classical", "cluster"),
+}
 _DEFAULT_REPS = 500
 
 
@@ -150,6 +155,7 @@ class CensoredCostRegression(CEModel):
         method: str = "ipcw",
         *,
         cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
         maxiter: int = 200,
         reps: int | None = None,
         rng: Seed = 0,
@@ -166,7 +172,9 @@ class CensoredCostRegression(CEModel):
         cov_type : str, optional
             For "ipcw": "HC3" (the default), "HC0", "HC1" or "HC2". For "buckley-james":
             "bootstrap" (the default), or "classical", which serves coefficients and increments
-            but nothing that combines cost with effect.
+            but nothing that combines cost with effect. Both take "cluster".
+        cov_kwds : dict, optional
+            For "cluster", the clusters' column or values, as in ``{"groups": "site"}``.
         maxiter : int, default 200
             The most Buckley-James iterations.
         reps, rng, n_jobs
@@ -183,8 +191,16 @@ class CensoredCostRegression(CEModel):
         """
         offered = _COV_TYPES[check_choice("method", method, _COV_TYPES)]
         cov_type = check_choice("cov_type", offered[0] if cov_type is None else cov_type, offered)
-        if reps is not None and cov_type != "bootstrap":
+        check_cov_kwds(cov_type, cov_kwds)
+        if reps is not None and (method == "ipcw" or cov_type == "classical"):
             raise CEAError("reps is for Buckley-James's bootstrap covariance. Call bootstrap().")
+        if cov_kwds and method == "ipcw":
+            return clustered(self.fit(cov_type="HC0"), cov_kwds["groups"])
+        if cov_kwds:
+            sample, notes = with_clusters(self._layout, self._patients, cov_kwds["groups"])
+            model = self._build(sample, self._options)
+            fit = model.fit(method, maxiter=maxiter, reps=reps, rng=rng, n_jobs=n_jobs)._fit
+            return CEResultsWrapper(CensoredCostResults(model, model._for_clusters(fit, notes)))
         settings = {
             "method": method,
             "cov_type": cov_type,
@@ -196,6 +212,17 @@ class CensoredCostRegression(CEModel):
             reps = check_count("reps", _DEFAULT_REPS if reps is None else reps, 20)
             fit = self._fit_imputing(settings | {"reps": reps, "rng": check_seed(rng)}, n_jobs)
         return CEResultsWrapper(CensoredCostResults(self, fit))
+
+    def _working(self, fit: Fit) -> Working:
+        return Working(np.column_stack([self._censored.weights(side)[0] for side in range(2)]))
+
+    def _for_clusters(self, fit: Fit, notes: tuple[str, ...]) -> Fit:
+        """Correct a covariance from resampled clusters for their number."""
+        sizes = resampler(self._patients, 0).sizes
+        df = float(sizes.sum() - len(sizes))
+        details = fit.details | {"clusters": int(sizes.sum())}
+        covariance = fit.covariance * sizes.sum() / df
+        return replace(fit, covariance=covariance, details=details, notes=fit.notes + notes, df=df)
 
     def _fit_weighted(self, settings: dict[str, Any]) -> Fit:
         notes, options = self._censored.check_weights(), self._options

@@ -15,9 +15,10 @@ from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
 from cearegress.exceptions import CEAError, DataError
 from cearegress.models.base.censoring import observed_flags
-from cearegress.models.base.estimator import Estimator, Fit
+from cearegress.models.base.clustering import check_cov_kwds
+from cearegress.models.base.estimator import Estimator, Fit, Working
 from cearegress.models.base.model import CEModel
-from cearegress.models.base.results import CEResultsWrapper
+from cearegress.models.base.results import CEResultsWrapper, clustered
 from cearegress.models.copula import fitting
 from cearegress.models.copula.contribution import PRECISE
 from cearegress.models.copula.estimator import CopulaEstimator
@@ -289,6 +290,9 @@ class CopulaCEModel(CEModel):
             return fitting.moment_estimator(self._likelihood, fit.details if model_based else None)
         return self._surface(fit)
 
+    def _working(self, fit: Fit) -> Working:
+        return Working(self._likelihood.weights[:, None])
+
     def _surface(self, fit: Fit) -> CopulaEstimator:
         return CopulaEstimator(self._likelihood, fit.params, fit.settings["cov_type"])
 
@@ -298,6 +302,7 @@ class CopulaCEModel(CEModel):
         method: str = "mle",
         *,
         cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
         maxiter: int = 200,
         variances: str = "regression",
     ) -> CEResultsWrapper:
@@ -309,9 +314,11 @@ class CopulaCEModel(CEModel):
             Joint maximum likelihood; or linear regression for the means, margins matched to the
             moments, and dependence from Kendall's tau. With "itau" the parameters are those of
             the linear regressions, and the distributions move only their covariance.
-        cov_type : {"nonrobust", "HC0"}, optional
+        cov_type : {"nonrobust", "HC0", "cluster"}, optional
             The model's own covariance, or the sandwich. The first is the default, unless the fit
             uses censoring weights.
+        cov_kwds : dict, optional
+            For "cluster", the clusters' column or values, as in ``{"groups": "site"}``.
         maxiter : int, default 200
             The most Newton steps.
         variances : {"regression", "buckley-james"}
@@ -331,6 +338,10 @@ class CopulaCEModel(CEModel):
         MisfitWarning
             If a margin seems to bias a mean or its variance, or a parameter ends on a limit.
         """
+        check_cov_kwds(cov_type, cov_kwds)
+        if cov_kwds:
+            unclustered = self.fit(method, cov_type="HC0", maxiter=maxiter, variances=variances)
+            return clustered(unclustered, cov_kwds["groups"])
         censoring = self._options["censoring"]
         if cov_type is None:
             weighted = censoring == "follow-up" or (censoring and method == "itau")
@@ -343,7 +354,7 @@ class CopulaCEModel(CEModel):
         settings = {
             "variances": check_choice("variances", variances, sources),
             "method": check_choice("method", method, METHOD_NAMES),
-            "cov_type": check_choice("cov_type", cov_type, ("nonrobust", "HC0")),
+            "cov_type": check_choice("cov_type", cov_type, ("nonrobust", "HC0", "cluster")),
             "maxiter": check_count("maxiter", maxiter, 1),
         }
         by_moments, model = method == "itau", self

@@ -111,8 +111,10 @@ class CopulaCEResults(PredictiveResults):
         SamplingWarning
             If the sampler mixes poorly.
         """
-        if self._fit.llf is None or self._posterior:
-            raise CEAError("sample_posterior needs fit(method='mle'), without censoring weights.")
+        if self._fit.llf is None or self._posterior or self.cov_type == "cluster":
+            raise CEAError(
+                "sample_posterior needs fit(method='mle'), without censoring weights or clusters."
+            )
         draws, seed = check_count("draws", draws, 100), check_seed(rng)
         chain = posterior.sample(self.model._surface(self._fit), draws, check_generator(seed))
         effective, rhat = diagnose(chain.params)

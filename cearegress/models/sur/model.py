@@ -1,7 +1,7 @@
 """The simultaneous model of cost and effect."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +12,13 @@ from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.sample import Sample
-from cearegress.exceptions import ConvergenceError, DesignWarning, warn
+from cearegress.exceptions import CEAError, ConvergenceError, DesignWarning, warn
 from cearegress.inference.sandwich import HC_TYPES, symmetric
-from cearegress.models.base.estimator import Fit, LinearPredictor
+from cearegress.models.base.clustering import check_cov_kwds
+from cearegress.models.base.estimator import Fit, LinearPredictor, Working
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.moments import Moments
-from cearegress.models.base.results import CEResultsWrapper
+from cearegress.models.base.results import CEResultsWrapper, clustered
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.sur.estimator import SUREstimator, SURSurface
 from cearegress.models.sur.results import METHOD_NAMES, SURRatioResults
@@ -42,6 +43,8 @@ class SURRatioModel(CEModel):
         The comparator. It may be left out for 0/1 or Boolean arms.
     missing : {"drop", "raise"}
         What to do with incomplete rows. Dropping warns.
+    weights : array_like, optional
+        Sampling or propensity weights, treated as known.
 
     References
     ----------
@@ -60,9 +63,17 @@ class SURRatioModel(CEModel):
         treatment: Any = None,
         control: Any = None,
         missing: str = "drop",
+        weights: Any = None,
     ) -> None:
         self._attach(
-            sample_from_arrays(endog, exog, treatment=treatment, control=control, missing=missing),
+            sample_from_arrays(
+                endog,
+                exog,
+                treatment=treatment,
+                control=control,
+                missing=missing,
+                extra={"weights": weights},
+            ),
             {},
         )
 
@@ -77,6 +88,7 @@ class SURRatioModel(CEModel):
         control: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        weights: Hashable | None = None,
     ) -> Self:
         """Build the model from formulas and a DataFrame.
 
@@ -95,6 +107,9 @@ class SURRatioModel(CEModel):
             A Boolean mask, or the index labels, of the rows to use.
         missing : {"drop", "raise"}
             What to do with rows that lack a value in any column used. Dropping warns.
+        weights : str, optional
+            A column of sampling or propensity weights, treated as known. They weigh both the
+            fit and the averaging of the means.
 
         Returns
         -------
@@ -111,7 +126,13 @@ class SURRatioModel(CEModel):
         ['new therapy']
         """
         sample = sample_from_formula(
-            formula, data, treatment=treatment, control=control, subset=subset, missing=missing
+            formula,
+            data,
+            treatment=treatment,
+            control=control,
+            subset=subset,
+            missing=missing,
+            extra={"weights": weights},
         )
         return cls._build(sample, {})
 
@@ -127,12 +148,23 @@ class SURRatioModel(CEModel):
     def _estimator(self, fit: Fit) -> SUREstimator:
         return self._configured(**fit.settings)
 
+    def _working(self, fit: Fit) -> Working:
+        estimator = self._estimator(fit)
+        scale, precision = estimator.moments.scale, estimator.full_sample.precision[0]
+        weights = self._patients.extra.get("weights", np.ones(1))[:, None]
+        return Working(weights, np.linalg.inv(precision) * np.outer(scale, scale))
+
     def _surface(self, fit: Fit) -> SURSurface:
         return SURSurface(self._configured("mle", "nonrobust", max(fit.settings["maxiter"], 500)))
 
     @strict_keywords
     def fit(
-        self, method: str = "fgls", *, cov_type: str = "HC2", maxiter: int = 500
+        self,
+        method: str = "fgls",
+        *,
+        cov_type: str = "HC2",
+        cov_kwds: Mapping[str, Any] | None = None,
+        maxiter: int = 500,
     ) -> CEResultsWrapper:
         """Estimate both equations.
 
@@ -142,8 +174,11 @@ class SURRatioModel(CEModel):
             Two-step generalised least squares; the same iterated to the Gaussian maximum; or
             each equation alone, keeping their covariance. With the same regressors in both
             equations, all three agree.
-        cov_type : {"HC2", "HC0", "HC1", "HC3", "nonrobust"}
-            "nonrobust" assumes that all patients share one error covariance.
+        cov_type : {"HC2", "HC0", "HC1", "HC3", "nonrobust", "cluster"}
+            "nonrobust" assumes that all patients share one error covariance. "cluster" is CR2,
+            with Satterthwaite degrees of freedom.
+        cov_kwds : dict, optional
+            For "cluster", the clusters' column or values, as in ``{"groups": "site"}``.
         maxiter : int, default 500
             The most iterations for "mle".
 
@@ -156,9 +191,13 @@ class SURRatioModel(CEModel):
         ConvergenceError
             If "mle" does not converge.
         """
+        offered = (*HC_TYPES, "cluster", *["nonrobust"] * ("weighted" not in self._options))
+        check_cov_kwds(check_choice("cov_type", cov_type, offered), cov_kwds)
+        if cov_kwds:
+            return clustered(self.fit(method, cov_type="HC0", maxiter=maxiter), cov_kwds["groups"])
         settings: dict[str, Any] = {
             "method": check_choice("method", method, METHOD_NAMES),
-            "cov_type": check_choice("cov_type", cov_type, (*HC_TYPES, "nonrobust")),
+            "cov_type": cov_type,
             "maxiter": check_count("maxiter", maxiter, 1),
         }
         estimator = self._configured(**settings)
@@ -175,7 +214,7 @@ class SURRatioModel(CEModel):
         fit = Fit(
             params[0],
             symmetric(covariance[0]),
-            self._concentrated(sigma),
+            None if "weighted" in self._options else self._concentrated(sigma),
             settings,
             {"sigma": sigma, "iterations": solution.iterations},
             unadjusted_means(self._layout, self._patients),
@@ -200,6 +239,8 @@ class SURRatioModel(CEModel):
     def _residuals(self, params: Any) -> tuple[Array, Array, Array]:
         """Residuals, their covariance, and the equation of each parameter."""
         patients = self._patients
+        if "weighted" in self._options:
+            raise CEAError("A weighted fit has no likelihood.")
         residuals = patients.outcomes - self._predict(
             self._checked_params(params), patients.exog, None
         )

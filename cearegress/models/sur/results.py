@@ -7,6 +7,7 @@ import pandas as pd
 from cearegress._arguments import check_alpha, check_choice, strict_keywords
 from cearegress.data.formula import OUTCOMES
 from cearegress.decision import tables
+from cearegress.exceptions import CEAError
 from cearegress.models.base.results import CEResults
 from cearegress.models.base.source import ANALYTIC_METHODS
 
@@ -51,7 +52,10 @@ class SURRatioResults(CEResults):
         """
         check_choice("method", method, ANALYTIC_METHODS)
         raw, alpha = self._fit.unadjusted, check_alpha(alpha)
-        assert raw is not None
+        if raw is None:
+            raise CEAError(
+                "With clusters, fit the formula without covariates for the unadjusted ratio."
+            )
         increments = tables.increments_table(raw, "wald", alpha)[["cost", "effect"]]
         table = pd.concat([increments, tables.icer_table(raw, method, alpha)], axis=1)
         return table.assign(adjusted=self.icer()["estimate"])

@@ -1,0 +1,36 @@
+"""The bias-reduced clustered sandwich (CR2), from each cluster's share of the information."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from cearegress._arrays import Array, transposed
+from cearegress._linear import leverage_inflation
+from cearegress.inference.freedom import Satterthwaite
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A matrix for each cluster's influence on the coefficients, and their degrees of freedom."""
+
+    matrices: Array
+    freedom: Satterthwaite
+
+
+def cr2(information: Array, to_coefficients: Array) -> Correction:
+    """The correction for clusters' information shaped (clusters, k, k).
+
+    The information is in well-scaled coordinates, which ``to_coefficients`` maps back. Only k by k
+    matrices are needed, because Q'(I - QQ')^(-1/2) = (I - Q'Q)^(-1/2) Q' for a cluster's rows Q.
+    """
+    whitener = linalg.inv(linalg.cholesky(information.sum(axis=0)))
+    shares, vectors = np.linalg.eigh(whitener.T @ information @ whitener)
+    inflation, outward = leverage_inflation("HC2", shares), to_coefficients @ whitener
+
+    def spectral(values: Array) -> Array:
+        return (vectors * values[:, None]) @ transposed(vectors)
+
+    freedom = Satterthwaite(spectral(shares * inflation**2), spectral(shares * inflation))
+    inward = linalg.solve_triangular(outward, np.eye(len(outward)))
+    return Correction(outward @ spectral(inflation) @ inward, freedom.linear(outward))

@@ -1,0 +1,191 @@
+"""Quasi-likelihood fits of both equations for a batch of case weights, and their joint sandwich."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from cearegress._arrays import Array, row_chunks
+from cearegress._linear import leverage_inflation
+from cearegress.data.checks import check_full_rank, check_residual_variation
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.sample import Layout, Patients
+from cearegress.exceptions import DataError
+from cearegress.inference.optimise import maximise
+from cearegress.inference.sandwich import Linearisation
+from cearegress.models.base.estimator import Working
+from cearegress.models.glm.families import QuasiFamily
+
+# Information is about 1 for each patient. This little means that a coefficient is running away.
+_VANISHED = 1e-6
+
+
+class Equation:
+    """One GLM, in coordinates where a unit step moves the mean by about one residual."""
+
+    def __init__(self, key: str, layout: Layout, patients: Patients, family: QuasiFamily) -> None:
+        self.family, self.span = family, layout.spans[key]
+        self._y, design = patients.outcomes[:, OUTCOMES.index(key)], patients.exog[:, self.span]
+        self.weights = patients.extra.get("weights", np.ones(len(patients)))
+        equation, root = layout.equations[key], np.sqrt(self.weights)[:, None]
+        family.check(equation.outcome, self._y)
+        factor = check_full_rank(key, np.c_[design, self._y] * root, equation.terms)
+        check_residual_variation(
+            equation.outcome, abs(factor[-1, -1]), float(np.linalg.norm(factor[:, -1]))
+        )
+        mean = np.average(self._y, weights=self.weights, keepdims=True)
+        spread = float(np.sqrt(np.average((self._y - mean) ** 2, weights=self.weights)))
+        with np.errstate(all="ignore"):
+            self._level = family.link(mean)
+        if not np.allclose(family.mean(self._level), mean, rtol=1e-6, atol=0):
+            raise DataError(
+                f"The mean of {equation.outcome!r}, {mean[0]:g}, is outside the range "
+                "of its link. Use another link."
+            )
+        whitener = linalg.lapack.dtrtri(factor[:-1, :-1])[0]
+        self.origin = whitener @ (whitener.T @ (self.weights @ design)) * self._level
+        self.transform = (
+            whitener * np.sqrt(len(design)) * spread / abs(family.link.inverse_deriv(self._level))
+        )
+        self._basis = design @ self.transform
+        self._dispersion = spread**2 / family.variance(mean)[0]
+
+    @np.errstate(all="ignore")
+    def terms(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """Each patient's quasi-likelihood, its slope, and its observed and expected curvature."""
+        eta, link, scale = (
+            self._level + x @ self._basis.T,
+            self.family.link,
+            self.weights / self._dispersion,
+        )
+        mu, slope = self.family.mean(eta), link.inverse_deriv(eta)
+        variance, rise = self.family.variance(mu)
+        pull, expected = scale * (self._y - mu) / variance, scale * slope**2 / variance
+        observed = expected - pull * (link.inverse_deriv2(eta) - slope**2 * rise / variance)
+        return scale * self.family.quasi_likelihood(self._y, mu), pull * slope, observed, expected
+
+    def gram(self, weights: Array) -> Array:
+        return (self._basis.T * weights[:, None]) @ self._basis
+
+    def locate(self, params: Array) -> Array:
+        return linalg.solve_triangular(self.transform, (params[:, self.span] - self.origin).T).T
+
+    def solve(self, cases: Array, start: Array, tolerance: float, maxiter: int) -> Array:
+        """The coefficients, NaN where the search fails or a coefficient is not identified."""
+        offset = self.terms(start)[0]
+
+        def objective(x: Array, which: Array, order: int) -> tuple[Array, Array, Array]:
+            own = cases[which]
+            value, slope, observed, _ = (np.where(own > 0, own * t, 0.0) for t in self.terms(x))
+            return (value - own * offset).sum(axis=1), slope @ self._basis, self.gram(observed)
+
+        starts = np.repeat(start, len(cases), axis=0)
+        free = np.full(starts.shape, np.inf)
+        found = maximise(objective, starts, -free, free, tolerance=tolerance, maxiter=maxiter)
+        information = np.where(found.converged[:, None, None], found.curvature, 0.0)
+        identified = np.linalg.eigvalsh(information)[:, 0] > _VANISHED
+        return np.where(identified[:, None], self.origin + found.x @ self.transform.T, np.nan)
+
+    def linearise(self, params: Array, cases: Array, cov_type: str) -> tuple[Array, Array]:
+        """The bread, and each patient's score shaped (batch, patients, terms)."""
+        _, slope, observed, expected = (
+            np.where(cases > 0, t, 0.0) for t in self.terms(self.locate(params))
+        )
+        patients, terms = self._basis.shape
+        if cov_type == "HC1":
+            slope = slope * np.sqrt(patients / (patients - terms))
+        elif cov_type != "HC0":
+            directions = self._basis @ np.linalg.inv(self.gram(cases * expected))
+            slope = slope * leverage_inflation(
+                cov_type, expected * (directions * self._basis).sum(axis=-1)
+            )
+        return self.transform @ np.linalg.inv(self.gram(cases * observed)), slope[
+            ..., None
+        ] * self._basis
+
+
+class LinkPredictor:
+    """Means that are inverse links of the linear predictors."""
+
+    def __init__(self, layout: Layout, patients: Patients, families: list[QuasiFamily]) -> None:
+        self._parts = list(zip((layout.spans[key] for key in OUTCOMES), families, strict=True))
+        self._patients, self.varies = patients, bool(layout.covariates)
+
+    def predict_arms(self, params: Array, rows: slice) -> Array:
+        etas = ((self._patients.linear_predictor(params[:, s], s, rows), f) for s, f in self._parts)
+        return np.stack([family.mean(eta) for eta, family in etas], axis=-1)
+
+    def average(self, params: Array, shares: Array) -> Array:
+        chunks = row_chunks(len(self._patients), 4 * len(params))
+        return np.sum(
+            [(self.predict_arms(params, r) * shares[:, r, None, None]).sum(axis=1) for r in chunks],
+            axis=0,
+        )
+
+    def average_jacobian(self, params: Array, shares: Array) -> Array:
+        arms = len(self._patients.assigned)
+        jacobian = np.zeros((len(params), arms, 2, params.shape[1]))
+        for rows in row_chunks(len(self._patients), len(params) + params.shape[1]):
+            for arm in range(arms):
+                design = self._patients.design(arm, rows)
+                for side, (span, family) in enumerate(self._parts):
+                    slope = family.link.inverse_deriv(params[:, span] @ design[:, span].T)
+                    jacobian[:, arm, side, span] += (slope * shares[:, rows]) @ design[:, span]
+        return jacobian
+
+
+class GLMEstimator:
+    """Both equations. Refits start from ``params``."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        patients: Patients,
+        families: list[QuasiFamily],
+        settings: dict[str, Any],
+        params: Array | None = None,
+    ) -> None:
+        self.equations = [
+            Equation(key, layout, patients, f) for key, f in zip(OUTCOMES, families, strict=True)
+        ]
+        self.predictor = LinkPredictor(layout, patients, families)
+        self._settings, self._params, self._everybody = (
+            settings,
+            params,
+            np.ones((1, len(patients))),
+        )
+
+    def first_fit(self) -> list[Array]:
+        """Each equation's coefficients in the full sample."""
+        fits = [
+            e.solve(self._everybody, np.zeros((1, len(e.origin))), 1e-13, self._settings["maxiter"])
+            for e in self.equations
+        ]
+        return [fit[0] for fit in fits]
+
+    def refit(self, weights: Array) -> Array:
+        assert self._params is not None
+        parts = [
+            e.solve(weights, e.locate(self._params[None]), 1e-9, self._settings["maxiter"])
+            for e in self.equations
+        ]
+        params = np.hstack(parts)
+        params[np.isnan(params).any(axis=1)] = np.nan
+        return params
+
+    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
+        cases = self._everybody if weights is None else weights
+        bread, scores = np.zeros((*params.shape, params.shape[1])), []
+        for equation in self.equations:
+            bread[:, equation.span, equation.span], own = equation.linearise(
+                params, cases, self._settings["cov_type"]
+            )
+            scores.append(own)
+        joined = np.concatenate(scores, axis=2)
+        return Linearisation(bread, lambda rows: joined[:, rows], joined.shape[1])
+
+    def working(self, params: Array) -> Working:
+        """The weights of the regressions that the fits solve."""
+        return Working(
+            np.column_stack([e.terms(e.locate(params[None]))[3][0] for e in self.equations])
+        )

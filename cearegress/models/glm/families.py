@@ -1,0 +1,109 @@
+"""statsmodels' families and links, as quasi-likelihoods that can be saved."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from cearegress._arguments import check_choice, check_number
+from cearegress._arrays import Array
+from cearegress.exceptions import CEAError, DataError
+
+_POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0}
+_BY_NAME: dict[str, dict[str, Any]] = {
+    "gamma": {"family": "Gamma", "link": "Log"},
+    "gaussian": {"family": "Gaussian", "link": "Identity"},
+    "poisson": {"family": "Poisson", "link": "Log"},
+    "tweedie": {"family": "Tweedie", "link": "Log", "var_power": 1.5},
+    "inverse_gaussian": {"family": "InverseGaussian", "link": "Log"},
+    "binomial": {"family": "Binomial", "link": "Logit"},
+}
+_LINKS = ("Identity", "Log", "Sqrt", "InversePower", "InverseSquared", "Power")
+_LINKS_OF_SHARES = ("Logit", "Probit", "CLogLog", "LogLog", "Cauchy")
+
+
+def describe_family(name: str, family: Any) -> dict[str, Any]:
+    """A family, given by name or as a statsmodels object, as plain values."""
+    if isinstance(family, str):
+        return dict(_BY_NAME[check_choice(name, family, _BY_NAME)])
+    kind = type(family).__name__
+    if kind not in (*_POWERS, "Tweedie", "Binomial", "NegativeBinomial") or type(
+        family
+    ) is not getattr(families, kind):
+        raise CEAError(
+            f"{name} must be a name such as 'gamma', or an instance of a statsmodels family, such "
+            f"as sm.families.Gamma(sm.families.links.Log()), not {family!r:.80}."
+        )
+    # statsmodels' lower-case aliases are subclasses of these.
+    classes = (
+        {item.__name__ for item in type(family.link).__mro__[:2]}
+        if type(family.link).__name__.islower()
+        else {type(family.link).__name__}
+    )
+    link = next(
+        (item for item in (*_LINKS, *_LINKS_OF_SHARES) if item in classes),
+        type(family.link).__name__,
+    )
+    described: dict[str, Any] = {
+        "family": kind,
+        "link": check_choice(f"The link of {name}", link, (*_LINKS, *_LINKS_OF_SHARES)),
+    }
+    if link == "Power":
+        described["power"] = check_number("power", family.link.power)
+    setting = {"Tweedie": "var_power", "NegativeBinomial": "alpha"}.get(kind)
+    return described | (
+        {setting: check_number(setting, getattr(family, setting))} if setting else {}
+    )
+
+
+class QuasiFamily:
+    """A link and a variance function. Only the mean has to be right, so zeros are welcome."""
+
+    def __init__(self, described: dict[str, Any]) -> None:
+        self.name, self._alpha = described["family"], described.get("alpha", 0.0)
+        self._power = described.get("var_power", _POWERS.get(self.name))
+        arguments = [described["power"]] if "power" in described else []
+        self.link = getattr(links, described["link"])(*arguments)
+        shown = (
+            f"{key} {described[key]:g}"
+            for key in ("var_power", "alpha", "power")
+            if key in described
+        )
+        self.title = ", ".join([self.name, f"{described['link']} link", *shown])
+
+    def check(self, outcome: Any, y: Array) -> None:
+        """Refuse outcomes that the variance function cannot describe."""
+        outside = (y < 0) & (self._power != 0) | (y > 1) & (self.name == "Binomial")
+        if outside.any():
+            takes = "values from 0 to 1" if self.name == "Binomial" else "no negative values"
+            raise DataError(
+                f"The outcome {outcome!r} holds {y[outside][0]:g}, but the {self.name} family "
+                f"takes {takes}. Use the 'gaussian' family."
+            )
+
+    def mean(self, eta: Array) -> Array:
+        return self.link.inverse(eta)
+
+    def variance(self, mu: Array) -> tuple[Array, Array]:
+        """The variance function and its derivative; NaN for a mean outside the family."""
+        if self._power == 0:
+            return np.ones_like(mu), np.zeros_like(mu)
+        mu = np.where(mu > 0, mu, np.nan)
+        if self._power is not None:
+            return mu**self._power, self._power * mu ** (self._power - 1)
+        bend = -1.0 if self.name == "Binomial" else self._alpha
+        return np.where(1 + bend * mu > 0, mu * (1 + bend * mu), np.nan), 1 + 2 * bend * mu
+
+    def quasi_likelihood(self, y: Array, mu: Array) -> Array:
+        """The integral of (y - mu) / V(mu), up to a function of y."""
+        if self._power == 0:
+            return -((y - mu) ** 2) / 2
+        if self._power is not None:
+            first, second = (
+                np.log(mu) if p == 0 else mu**p / p for p in (1 - self._power, 2 - self._power)
+            )
+            return y * first - second
+        bend = -1.0 if self.name == "Binomial" else self._alpha
+        return special.xlogy(y, mu) - special.xlog1py(y + 1 / bend, bend * mu)

@@ -1,0 +1,223 @@
+"""Multiple imputation, and the bootstrap with an imputation inside each resample."""
+
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import check_count, check_seed, strict_keywords
+from cearegress._arrays import Array, Seed
+from cearegress.data.imputation import Departure, Imputer
+from cearegress.data.subgroups import By, by_columns
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.exceptions import BootstrapWarning, CEAError, CEAWarning, warn
+from cearegress.inference.bootstrap import by_cluster, run_bootstrap, stratified
+from cearegress.inference.parallel import run_jobs
+from cearegress.models.base.resampling import all_finite, failure_note
+from cearegress.models.missing.pooling import PooledResults, pool, unwrapped
+
+_VALUES_PER_BATCH = 2**18
+_MOST_PER_BATCH = 25
+
+
+@strict_keywords
+def impute(
+    data: pd.DataFrame,
+    *,
+    columns: Sequence[Hashable],
+    treatment: Hashable | None = None,
+    m: int = 50,
+    rng: Seed = None,
+    cycles: int = 10,
+    donors: int = 5,
+    shift: Mapping[Hashable, Any] | None = None,
+    scale: Mapping[Hashable, Any] | None = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+) -> list[pd.DataFrame]:
+    """Fill in missing values several times, by chained predictive mean matching within arms.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row per patient. It is not changed.
+    columns : list of str
+        Every variable of the imputation model, complete predictors included. Text and
+        categorical columns are categories; numeric codes are taken as numbers.
+    treatment : str, optional
+        The arm column. Each arm is imputed on its own.
+    m : int, default 50
+        The number of completed tables.
+    rng : int or numpy.random.Generator, optional
+        The seed. One seed gives the same tables for any ``n_jobs``.
+    cycles : int, default 10
+        How often the chain goes round the variables.
+    donors : int, default 5
+        Among how many nearest patients a value is picked.
+    shift, scale : dict, optional
+        For values missing not at random: by column, a number or a dict of numbers by arm.
+        Imputed values become ``value * scale + shift``.
+    n_jobs, progress
+        As for ``bootstrap``.
+
+    Returns
+    -------
+    list of DataFrame
+        Copies of ``data`` in which observed values are untouched.
+    """
+    imputer = Imputer(data, treatment, columns, cycles, donors)
+    departure = Departure(imputer.data, treatment, shift, scale)
+    return _completed(imputer, departure, check_count("m", m, 1), check_seed(rng), n_jobs, progress)
+
+
+def _completed(
+    imputer: Imputer,
+    departure: Departure,
+    m: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[pd.DataFrame]:
+    size = min(_MOST_PER_BATCH, max(1, _VALUES_PER_BATCH // imputer.data.size))
+    batches = [slice(start, min(start + size, m)) for start in range(0, m, size)]
+    parts = run_jobs(
+        _impute_batch,
+        (imputer, seed),
+        batches,
+        label="Imputation",
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    return [departure.applied(table) for part in parts for table in part]
+
+
+def _impute_batch(shared: tuple[Imputer, int], batch: slice) -> list[pd.DataFrame]:
+    imputer, seed = shared
+    rows = np.tile(np.arange(len(imputer.data)), (batch.stop - batch.start, 1))
+    return imputer.complete(rows, np.random.default_rng([seed, 1, batch.start]))
+
+
+@dataclass(frozen=True)
+class _ImputeAndAnalyse:
+    imputer: Imputer
+    departure: Departure
+    analyse: Callable[[pd.DataFrame], Any]
+    groupings: list[ArmMeans]
+    seed: int
+
+    def __call__(self, weights: Array, replicates: slice) -> tuple[Array, ...]:
+        generator = np.random.default_rng([self.seed, 2, replicates.start])
+        by_arm = np.argsort(self.imputer.arm, kind="stable")
+        resamples = [np.repeat(by_arm, counts[by_arm].astype(int)) for counts in weights]
+        # Resamples with the same arm sizes are imputed together.
+        alike: dict[tuple[int, ...], list[int]] = {}
+        for number, rows in enumerate(resamples):
+            if self.imputer.has_donors(rows):
+                alike.setdefault(tuple(np.bincount(self.imputer.arm[rows])), []).append(number)
+        found = [np.full((len(weights), *means.values.shape), np.nan) for means in self.groupings]
+        for numbers in alike.values():
+            tables = self.imputer.complete(np.array([resamples[i] for i in numbers]), generator)
+            for number, table in zip(numbers, tables, strict=True):
+                table = self.departure.applied(table, resamples[number]).reset_index(drop=True)
+                for values, means in zip(found, self._analysed(table), strict=False):
+                    values[number] = means
+        return tuple(found)
+
+    def _analysed(self, table: pd.DataFrame) -> list[Array]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", CEAWarning)
+                results = unwrapped(self.analyse(table))
+                found = [results._arm_means(means.by) for means in self.groupings]
+        except CEAError:
+            return []
+        same = all(
+            (a.arms, a.groups) == (b.arms, b.groups)
+            for a, b in zip(found, self.groupings, strict=True)
+        )
+        return [means.values for means in found] if same else []
+
+
+@strict_keywords
+def bootstrap_imputed(
+    data: pd.DataFrame,
+    analyse: Callable[[pd.DataFrame], Any],
+    *,
+    columns: Sequence[Hashable],
+    treatment: Hashable | None = None,
+    reps: int = 2000,
+    m: int = 50,
+    by: By = None,
+    rng: Seed = None,
+    cycles: int = 10,
+    donors: int = 5,
+    shift: Mapping[Hashable, Any] | None = None,
+    scale: Mapping[Hashable, Any] | None = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+) -> PooledResults:
+    """Resample patients, impute each resample once, and analyse it.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row per patient, with the visit-level values.
+    analyse : callable
+        Takes a completed table, derives any totals, and returns fitted results. If they are
+        clustered, whole clusters are resampled.
+    reps : int, default 2000
+        The number of resamples.
+    m : int, default 50
+        The imputations of the full data, which give the estimates and standard errors.
+    by : str or list of str, optional
+        A grouping to keep, beside each category that interacts with the arm.
+    columns, treatment, rng, cycles, donors, shift, scale, n_jobs, progress
+        As for `impute`.
+
+    Returns
+    -------
+    PooledResults
+        With replicates for ``method="percentile"``, the probabilities, CEAC and EVPI.
+    """
+    imputer = Imputer(data, treatment, columns, cycles, donors)
+    departure, seed = Departure(imputer.data, treatment, shift, scale), check_seed(rng)
+    reps = check_count("reps", reps, 2)
+    pooled = pool(
+        map(analyse, _completed(imputer, departure, check_count("m", m, 2), seed, n_jobs, False))
+    )
+    first = pooled._members[0]
+    if first._posterior:
+        raise CEAError("A posterior needs no bootstrap. Use pool, which mixes its draws.")
+    keys, cluster = [np.arange(len(imputer.arm))] * 2, first.model._patients.extra.get("cluster")
+    if cluster is None:
+        resampler = stratified(seed, imputer.arm, keys)
+    elif first.model._patients.index.equals(imputer.data.index):
+        resampler = by_cluster(seed, cluster, imputer.arm, keys)
+    else:
+        raise CEAError("To resample clusters, analyse must keep every row of the data, in order.")
+    groupings = [
+        pooled._arm_means(names) for names in dict.fromkeys([*pooled._groupings(), by_columns(by)])
+    ]
+    task = _ImputeAndAnalyse(imputer, departure, analyse, groupings, seed)
+    found = run_bootstrap(
+        task,
+        resampler,
+        reps,
+        parameters=imputer.data.shape[1],
+        n_jobs=n_jobs,
+        progress=progress,
+        prefer="processes",
+    )
+    usable = np.logical_and.reduce([all_finite(values) for values in found])
+    note = failure_note(usable, "no donors, a lost category, or no fit")
+    unit = "within arms" if cluster is None else "of whole clusters"
+    failed = int((~usable).sum())
+    resampled = {
+        "draws": {means.by: values[usable] for means, values in zip(groupings, found, strict=True)},
+        "fact": f"{reps:,} replicates {unit}, each imputed once ({failed:,} failed), seed {seed}",
+        "notes": [warn(note, BootstrapWarning)] if note else [],
+    }
+    return PooledResults(pooled._members, resampled)
