@@ -5,6 +5,7 @@ from cearegress._version import __version__
 from cearegress.data.cost_records import accrue
 from cearegress.data.discounting import discount
 from cearegress.data.imputation import missingness
+from cearegress.data.reading import read_trial
 from cearegress.data.utilities import qaly
 from cearegress.decision.optimal import optimal_treatment
 from cearegress.decision.subgroup_test import SubgroupTest
@@ -17,6 +18,7 @@ from cearegress.exceptions import (
     ConvergenceError,
     DataError,
     DesignWarning,
+    FileWarning,
     FormulaError,
     KeywordError,
     MisfitWarning,
@@ -28,6 +30,7 @@ from cearegress.exceptions import (
 from cearegress.inference.confidence_set import ConfidenceSet
 from cearegress.inference.normal_ratio import NormalRatio
 from cearegress.inference.study import simulation_study
+from cearegress.models.base.reporting import compare
 from cearegress.models.base.results import CEResults
 from cearegress.models.bayes import BayesianCEModel, BayesianCEResults, ConjugatePrior
 from cearegress.models.censored import CensoredCostRegression, CensoredCostResults
@@ -59,6 +62,7 @@ __all__ = [
     "DataError",
     "DesignWarning",
     "Estimates",
+    "FileWarning",
     "FormulaError",
     "GLMCEModel",
     "GLMCEResults",
@@ -78,6 +82,7 @@ __all__ = [
     "__version__",
     "accrue",
     "bootstrap_imputed",
+    "compare",
     "datasets",
     "discount",
     "from_json",
@@ -88,6 +93,7 @@ __all__ = [
     "optimal_treatment",
     "pool",
     "qaly",
+    "read_trial",
     "simulation_study",
     "tipping_point",
 ]

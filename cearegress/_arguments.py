@@ -13,6 +13,8 @@ import numpy as np
 from cearegress._arrays import Array, Seed
 from cearegress.exceptions import CEAError, KeywordError
 
+MOST_REPEATS = 1_000_000
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -74,6 +76,8 @@ def check_count(name: str, value: Any, least: int) -> int:
     """Return ``value`` as an integer of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise CEAError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > MOST_REPEATS and name in ("reps", "draws", "m"):
+        raise CEAError(f"{name}={int(value):,} is past the limit of {MOST_REPEATS:,}. Use fewer.")
     return int(value)
 
 

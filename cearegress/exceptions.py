@@ -53,6 +53,10 @@ class CensoringWarning(CEAWarning):
     """Censoring is heavy, or the method does not suit its kind."""
 
 
+class FileWarning(CEAWarning):
+    """Reading a file needed a guess, or left some lines out."""
+
+
 class ClusterWarning(CEAWarning):
     """There are few clusters."""
 
@@ -73,7 +77,7 @@ def calling_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(message: str, category: type[CEAWarning]) -> str:
+def warn(message: str, category: type[Warning]) -> str:
     """Warn at the user's own line, and return the message so that summaries can repeat it."""
     warnings.warn(message, category, stacklevel=calling_frame()[1])
     return message

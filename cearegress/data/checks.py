@@ -20,6 +20,8 @@ from cearegress.exceptions import DataError, DesignWarning, FormulaError, warn
 
 # The share of a column's length that must lie outside the span of the columns before it.
 _INDEPENDENT = 1e-9
+MOST_TERMS = 2_500
+MOST_DESIGN_VALUES = 500_000_000
 
 
 def check_text_covariate(name: Hashable, labels: pd.Categorical, declared: bool) -> list[str]:
@@ -142,6 +144,12 @@ def check_residual_variation(name: Hashable, residual: float, size: float) -> No
 
 def check_width(key: str, terms: int, patients: int) -> None:
     """Refuse an equation that leaves no residual variation."""
+    if terms > MOST_TERMS or terms * patients > MOST_DESIGN_VALUES:
+        raise FormulaError(
+            f"The {key} equation has {terms:,} coefficients for {patients:,} patients, past the "
+            f"limits of {MOST_TERMS:,} coefficients and {MOST_DESIGN_VALUES:,} values in a design. "
+            "Use fewer categories; an identifier is the usual cause."
+        )
     if patients <= terms:
         raise FormulaError(
             f"The {key} equation has {terms:,} coefficients for {patients:,} patients. "

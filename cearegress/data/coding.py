@@ -1,6 +1,7 @@
 """Turn evaluated factors into design columns, coded and named as patsy does."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import patsy
 
 from cearegress._arrays import Array
+from cearegress.data.checks import MOST_TERMS
 from cearegress.data.factors import Factor
 from cearegress.exceptions import FormulaError
 
@@ -64,6 +66,17 @@ def code_terms(
     """The column names of one equation, and the products that make its columns."""
     described = {code: _Described(*learnt[code]) for term in terms for code in term}
     termlist = [patsy.Term([described[code] for code in term]) for term in terms]
+    # patsy would list every column's name before the design's size could be refused.
+    for term in terms:
+        sizes = [
+            len(learnt[c][0].levels or ()) - 1 if learnt[c][0].levels else learnt[c][1].shape[1]
+            for c in term
+        ]
+        if math.prod(sizes) > MOST_TERMS:
+            raise FormulaError(
+                f"The term {':'.join(term)!r} makes {math.prod(sizes):,} columns; the limit is "
+                f"{MOST_TERMS:,}. Use fewer categories."
+            )
     try:
         (info,) = patsy.design_matrix_builders(
             [termlist], lambda: iter([{}]), patsy.EvalEnvironment([{}])

@@ -1,5 +1,6 @@
 """The test that net benefit is the same in every subgroup."""
 
+import html
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -57,6 +58,10 @@ class SubgroupTest:
                 else f" (F test, {self.df_denom:.1f} denominator df)"
             )
         )
+
+    def _repr_html_(self) -> str:
+        heading = html.escape(self._heading()).replace("\n", "<br/>")
+        return f"<p>{heading}</p>{self.table.to_html(na_rep='', float_format='{:,.3f}'.format)}"
 
     def __repr__(self) -> str:
         shown = self.table[

@@ -13,13 +13,13 @@ from cearegress.decision.arm_means import ArmMeans
 from cearegress.exceptions import CEAError
 from cearegress.inference.estimates import Joint, Scalar
 from cearegress.inference.intervals import BOOTSTRAP_METHODS, STUDENTISED_METHODS
-from cearegress.models.base.post_estimation import PostEstimation
+from cearegress.models.base.reporting import Reporting
 from cearegress.models.base.source import ANALYTIC_METHODS
 from cearegress.report.description import Coefficients, Description
 from cearegress.report.record import read_record
 
 
-class Estimates(PostEstimation):
+class Estimates(Reporting):
     """The tables of a results object, from estimates alone.
 
     `from_summary` and `from_json` return one.

@@ -25,6 +25,13 @@ _QUADRANT_NOTES = {
 }
 
 
+def named(description: Description, means: ArmMeans) -> ArmMeans:
+    """The means with arm labels that a reader can follow: "1 minus 0" says nothing."""
+    if description.treatment is None or any(isinstance(arm, str) for arm in means.arms):
+        return means
+    return replace(means, arms=tuple(f"{description.treatment}={arm}" for arm in means.arms))
+
+
 def summarise(
     description: Description,
     means: ArmMeans,
@@ -35,10 +42,7 @@ def summarise(
     alpha: float,
 ) -> CESummary:
     """The summary of one analysis."""
-    if description.treatment is not None and not any(isinstance(a, str) for a in means.arms):
-        # "1 minus 0" would tell a reader nothing.
-        arms = tuple(f"{description.treatment}={arm}" for arm in means.arms)
-        means = replace(means, arms=arms)
+    means = named(description, means)
     parts = [sections.overview(description)]
     notes = []
     if means.counts is not None:

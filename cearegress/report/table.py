@@ -28,7 +28,9 @@ _LATEX = str.maketrans(
 
 def plain(text: str) -> str:
     """Replace line breaks and terminal control codes by spaces."""
-    return "".join(" " if unicodedata.category(c) in ("Cc", "Zl", "Zp") else c for c in text)
+    return "".join(
+        " " if unicodedata.category(c) in ("Cc", "Cs", "Cn", "Zl", "Zp") else c for c in text
+    )
 
 
 def latex_text(text: str) -> str:
@@ -112,21 +114,22 @@ class Table:
         body = [row(cells, 1 if not self.header else self.labels) for cells in self.rows]
         return "\n".join([*lines, "<tbody>", *body, "</tbody>", "</table>"])
 
-    def as_latex(self) -> str:
-        """A centred ``tabular`` that needs no packages."""
+    def as_latex(self, wrapper: str = "") -> str:
+        """A centred ``tabular`` that needs no packages, inside any ``wrapper`` command."""
         columns = "l" * self.labels + "r" * (len(self.lines[0]) - self.labels)
         lines = [" & ".join(map(latex_text, line)) + r" \\" for line in self.lines]
+        lines = [re.sub("^  ", r"\\quad ", line) for line in lines]
         if self.header:
             lines.insert(1, r"\hline")
         return "\n".join(
             [
                 r"\begin{center}\small",
                 rf"\textbf{{{latex_text(self.title)}}}\par\nopagebreak\smallskip",
-                rf"\begin{{tabular}}{{{columns}}}",
+                rf"{wrapper}{{\begin{{tabular}}{{{columns}}}",
                 r"\hline",
                 *lines,
                 r"\hline",
-                r"\end{tabular}",
+                r"\end{tabular}}",
                 r"\end{center}",
             ]
         )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cearegress._arguments import check_choice
 from cearegress._arrays import Array
 from cearegress.data.columns import levels_of
 from cearegress.data.formula import OUTCOMES
@@ -66,11 +67,27 @@ class CensoredSample:
         """The weights of the totals, shaped (batch, patients)."""
         return self.curve(side, cases).weights(self.follow_ups[side].horizon)
 
-    def stratum_name(self, stratum: int) -> str:
+    def stratum_name(self, stratum: int, shown: Any = repr) -> str:
         """A stratum, for messages."""
         arm, level = divmod(int(self._cells[stratum]), len(self._levels))
-        within = "" if self._levels == (None,) else f", stratum {self._levels[level]!r}"
-        return f"arm {self._layout.arms[arm]!r}{within}"
+        within = "" if self._levels == (None,) else f", stratum {shown(self._levels[level])}"
+        return f"arm {shown(self._layout.arms[arm])}{within}"
+
+    def steps(self, outcome: str) -> tuple[list[tuple[str, Array, Array]], str]:
+        """Each stratum's name and the corners of its curve, and the name of the time scale."""
+        side = OUTCOMES.index(check_choice("outcome", outcome, OUTCOMES))
+        follow_up, curves = self.follow_ups[side], []
+        for stratum, (run, times) in enumerate(zip(follow_up.runs, follow_up.times, strict=True)):
+            own, remaining = (
+                follow_up.time[follow_up.strata == stratum],
+                self.curve(side).remaining[0, run],
+            )
+            corners = np.r_[min(0, own.min()), times, min(own.max(), follow_up.horizon)]
+            name = self.stratum_name(stratum, str).removeprefix("arm ")
+            curves.append((name, corners, np.r_[remaining, remaining[-1]]))
+        return curves, "Follow-up time" if self._options[
+            "censoring"
+        ] == "follow-up" else outcome.capitalize()
 
     def check_weights(self) -> list[str]:
         """Refuse a horizon that nobody reaches, and warn about weights that are fragile."""

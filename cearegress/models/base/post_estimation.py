@@ -25,6 +25,11 @@ _TARGETS = ("params", "increments", "icer", "rce", "inb")
 _LINEAR_TWIN = {"fieller": "wald", "exact": "wald", "bootstrap-fieller": "bootstrap-t"}
 
 
+def linear_twin(method: str) -> str:
+    """The method for increments and net benefit that goes with one for ratios."""
+    return _LINEAR_TWIN.get(method, method)
+
+
 class PostEstimation(Source):
     """Increments, ratios, net benefit and decisions.
 
@@ -452,7 +457,7 @@ class PostEstimation(Source):
             source._description,
             source._grouped(None, method, joint=wtp is not None),
             values,
-            linear_method=_LINEAR_TWIN.get(method, method),
+            linear_method=linear_twin(method),
             ratio_method=method,
             alpha=alpha,
         )

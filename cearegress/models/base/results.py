@@ -25,8 +25,8 @@ from cearegress.models.base import saving
 from cearegress.models.base.clustering import ClusteredEstimator, with_clusters
 from cearegress.models.base.estimator import Estimator, Fit
 from cearegress.models.base.model import CEModel
-from cearegress.models.base.post_estimation import PostEstimation
 from cearegress.models.base.profiling import Profile
+from cearegress.models.base.reporting import Reporting
 from cearegress.models.base.resampling import REFIT_FAILURE, Bootstrap, Replicates, failure_note
 from cearegress.models.base.restrictions import Restrictions
 from cearegress.models.base.source import ANALYTIC_METHODS, DEFAULT_REPS
@@ -34,10 +34,8 @@ from cearegress.models.base.standardisation import Standardisation, count_patien
 from cearegress.report.description import Coefficients, Description
 from cearegress.report.table import Table
 
-MOST_REPS = 1_000_000
 
-
-class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
+class CEResults(Reporting, Restrictions, LikelihoodModelResults):
     """The results of a cost-effectiveness model.
 
     Beside the tables below, they have statsmodels' ``params``, ``bse``, ``tvalues``,
@@ -273,8 +271,6 @@ class CEResults(PostEstimation, Restrictions, LikelihoodModelResults):
         if self._replicates is not None and reps is None and rng is None:
             return self
         reps = check_count("reps", DEFAULT_REPS if reps is None else reps, 2)
-        if reps > MOST_REPS:
-            raise CEAError(f"reps={reps:,} is past the limit of {MOST_REPS:,}; 10,000 is ample.")
         everybody = self._subgroups(())
         replicates, draws = self._bootstrap(check_seed(rng), n_jobs, progress).refit(
             reps, everybody
@@ -443,6 +439,9 @@ class CEResultsWrapper(LikelihoodResultsWrapper):
 
     def __repr__(self) -> str:
         return repr(self._results)
+
+    def _repr_html_(self) -> str:
+        return self._results._repr_html_()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CEResultsWrapper, (self._results,)

@@ -12,7 +12,7 @@ from cearegress.models.base.moments import Moments
 from cearegress.models.base.resampling import canonical_arms, canonical_rotation
 
 CHAINS = 20
-_WARM_UP = 200
+_WARM_UP = 50
 
 
 class Sampler:

@@ -6,36 +6,20 @@ import pandas as pd
 
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
-from cearegress.decision.labels import make_index
 from cearegress.exceptions import CEAError
+from cearegress.models.base.censored_results import CensoredResults
 from cearegress.models.base.censoring import censoring_facts, censoring_tables
-from cearegress.models.base.results import CEResults
 from cearegress.models.base.source import ANALYTIC_METHODS
 from cearegress.report.table import Table
 
 
-class CensoredCostResults(CEResults):
+class CensoredCostResults(CensoredResults):
     """The results of `CensoredCostRegression.fit`, with every table of `CEResults`.
 
     ``resid`` is the recorded total less its prediction, and so too low for censored patients.
     """
 
     _title = "Censored cost regression (CensoredCostRegression)"
-
-    def censoring(self) -> pd.DataFrame:
-        """How much each arm is censored.
-
-        Returns
-        -------
-        DataFrame
-            By arm: the ``outcome`` concerned, the number ``complete``, the share ``censored``
-            and, for IPCW, the ``largest_weight`` and the weights' ``effective_size``.
-        """
-        rows = self._fit.details["censoring"]
-        if not rows:
-            raise CEAError("No value is censored.")
-        index = make_index(["arm"], [(self.model.arms[row["arm"]],) for row in rows])
-        return pd.DataFrame(rows, index=index).drop(columns="arm")
 
     @property
     def convergence(self) -> pd.DataFrame:

@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cearegress._arguments import check_count, check_generator, check_seed, strict_keywords
+from cearegress._arguments import (
+    check_choice,
+    check_count,
+    check_generator,
+    check_seed,
+    strict_keywords,
+)
 from cearegress._arrays import Array, Seed
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_formula import design_for_new_rows
@@ -14,13 +20,18 @@ from cearegress.decision.labels import make_index
 from cearegress.distributions.dual import differenced
 from cearegress.exceptions import CEAError, MisfitWarning, warn
 from cearegress.inference.chains import diagnose, mixing_notes
+from cearegress.models.base.censored_results import CensoredResults
 from cearegress.models.base.censoring import censoring_facts, censoring_tables
 from cearegress.models.base.predictive import PredictiveResults
 from cearegress.models.base.results import CEResultsWrapper
 from cearegress.models.copula import posterior
+from cearegress.models.copula.goodness import observed_and_fitted
 from cearegress.models.copula.moment_matching import MatchedArm
 from cearegress.models.copula.predictor import arm_predictions, draw_outcomes
 from cearegress.report import numbers
+from cearegress.report.documents.content import Figure
+from cearegress.report.plots import diagnostics
+from cearegress.report.plots.style import Units
 from cearegress.report.table import Table
 
 if TYPE_CHECKING:
@@ -29,7 +40,7 @@ if TYPE_CHECKING:
 METHOD_NAMES = {"mle": "maximum likelihood", "itau": "moments and inversion of Kendall's tau"}
 
 
-class CopulaCEResults(PredictiveResults):
+class CopulaCEResults(PredictiveResults, CensoredResults):
     """The results of `CopulaCEModel.fit`, with every table of `CEResults`."""
 
     _title = "Copula regression (CopulaCEModel)"
@@ -202,6 +213,56 @@ class CopulaCEResults(PredictiveResults):
         simulated = data.assign(**dict(zip(names, outcomes.T, strict=True)))
         simulated.attrs = {"simulated": True}
         return simulated
+
+    @strict_keywords
+    def plot_fit(
+        self,
+        which: str | None = None,
+        *,
+        ax: Any = None,
+        currency: str | None = None,
+        effect_unit: str | None = None,
+    ) -> Any:
+        """Check the margins and the dependence against trials simulated from the fit.
+
+        Parameters
+        ----------
+        which : {"cost", "effect", "dependence"}, optional
+            One panel. By default all three, or the cost if ``ax`` is a single axes.
+        ax : matplotlib.axes.Axes, or three of them, optional
+        currency, effect_unit
+            As for ``plot_plane``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes, or three of them
+        """
+        generator, units = np.random.default_rng(0), Units(currency, effect_unit)
+        panels = observed_and_fitted(
+            self.model._likelihood,
+            lambda rows, arm: self._draw(self.params[None], rows, arm, generator),
+        )
+        names = {"cost": units.of_money("cost"), "effect": units.of_effect("effect")}
+
+        def draw(name: str, own: Any) -> Any:
+            observed, fitted = panels[name]
+            if name == "dependence":
+                return diagnostics.dependence(observed, fitted, own)
+            return diagnostics.quantiles(observed, fitted, names[name], own)
+
+        if which is not None or (ax is not None and np.ndim(ax) == 0):
+            return draw(check_choice("which", which or "cost", panels), ax)
+        ax = diagnostics.three_axes(ax)
+        for name, own in zip(panels, np.ravel(ax), strict=True):
+            draw(name, own)
+        return ax
+
+    def _figures(self, wtp: float, units: Units) -> list[Figure]:
+        def draw(ax: Any) -> Any:
+            return self.plot_fit(ax=ax, currency=units.currency, effect_unit=units.effect)
+
+        fit = Figure("fit", "Fit of the margins and the dependence", draw, 4, 3)
+        return [*[fit] * (self.model._sample.patients is not None), *super()._figures(wtp, units)]
 
     def _facts(self) -> dict[str, str]:
         structure, facts = self.model._structure, {"Estimator": METHOD_NAMES[self.method]}

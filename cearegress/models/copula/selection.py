@@ -34,6 +34,9 @@ class CopulaSelection:
     table: pd.DataFrame
     best: Any
 
+    def _repr_html_(self) -> str:
+        return self.table.to_html(index=False, na_rep="")
+
     def __repr__(self) -> str:
         return self.table.to_string(index=False, max_colwidth=40, na_rep="")
 

@@ -18,11 +18,11 @@ from cearegress.inference.rubin import rubin
 from cearegress.models.base import saving
 from cearegress.models.base.results import CEResults, CEResultsWrapper
 from cearegress.models.published import Estimates
+from cearegress.report.methods import FIT_STATISTICS
 from cearegress.report.table import Table
 
 _SETTINGS_THAT_MAY_DIFFER = ("rng", "maxiter", "draws", "reps")
-# Facts about one fit, which do not describe the pooled result.
-_OWN_FACTS = ("Log-likelihood", "Residual correlation", "Bootstrap", "Draws", "DIC")
+_OWN_FACTS = (*FIT_STATISTICS, "Bootstrap", "Draws")
 
 
 def _signature(results: CEResults) -> dict[str, Any]:

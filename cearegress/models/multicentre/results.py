@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from cearegress._arguments import check_alpha, check_wtp, strict_keywords
 from cearegress._arrays import Array
@@ -16,6 +17,9 @@ from cearegress.inference.intervals import interval
 from cearegress.models.base.results import CEResults
 from cearegress.models.published import Estimates
 from cearegress.report import numbers
+from cearegress.report.documents.content import Figure
+from cearegress.report.plots.decisions import forest, forest_height
+from cearegress.report.plots.style import Units
 from cearegress.report.table import Table
 
 
@@ -167,6 +171,69 @@ class MultiCentreCEResults(CEResults):
             "upper",
         ]
         return pd.DataFrame(rows, index=make_index(["arm", "centre"], labels), columns=columns)
+
+    @strict_keywords
+    def plot_centres(
+        self,
+        wtp: float,
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+        currency: str | None = None,
+        effect_unit: str | None = None,
+    ) -> Any:
+        """A forest plot of each centre's net benefit, raw and shrunken, and of the pooled one.
+
+        Parameters
+        ----------
+        wtp, alpha
+            As for `centres`.
+        ax, currency, effect_unit
+            As for ``plot_plane``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        table, units, nested = (
+            self.centres(wtp, alpha=alpha),
+            Units(currency, effect_unit),
+            self._fit.details["nested"],
+        )
+        means, labels, rows, gap = self._named(), [], [], [np.nan] * 3
+        margins = special.ndtri([0.5, alpha / 2, 1 - alpha / 2])
+        for arm in range(not nested, len(means.arms)):
+            prefix = f"{means.arms[arm]}: " * (nested or len(means.arms) > 2)
+            for (label, centre), row in table.iterrows():
+                if label == self.model.arms[arm]:
+                    labels.append(f"{prefix}centre {centre} (n = {row['n']:,.0f})")
+                    raw = row["raw_estimate"] + margins * row["raw_se"]
+                    rows.append([raw, row[["estimate", "lower", "upper"]], gap])
+            net = (means.mean if nested else means.increment)(arm, 0).scalar(-1, wtp)
+            labels.append(f"{prefix}pooled")
+            rows.append([gap, gap, [net.value, *interval(net, "credible", alpha)]])
+        series = dict(
+            zip(
+                ("Raw", "Shrunken", "Pooled"),
+                np.array(rows, dtype=float).swapaxes(0, 1),
+                strict=True,
+            )
+        )
+        name = units.of_money("Net benefit" if nested else "Incremental net benefit")
+        return forest(
+            labels,
+            series,
+            f"{name} at {units.threshold(wtp)}, with {numbers.level(alpha)} limits",
+            ax,
+            not nested,
+        )
+
+    def _figures(self, wtp: float, units: Units) -> list[Figure]:
+        def draw(ax: Any) -> Any:
+            return self.plot_centres(wtp, ax=ax, currency=units.currency, effect_unit=units.effect)
+
+        height = forest_height(len(self.centres(wtp)) + len(self.model.arms), 2)
+        return [Figure("centres", "Net benefit by centre", draw, height)]
 
     def new_centre(self) -> Estimates:
         """The predictive distribution of the true means in a centre like these.

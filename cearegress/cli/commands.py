@@ -1,0 +1,152 @@
+"""What each command does. Each returns the text to print."""
+
+import inspect
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cearegress.data.columns import get_column
+from cearegress.data.reading import read_trial
+from cearegress.data.reading.values import MISSING
+from cearegress.datasets import simulate_trial
+from cearegress.exceptions import CEAError
+from cearegress.models.bayes import BayesianCEModel
+from cearegress.models.censored import CensoredCostRegression
+from cearegress.models.copula import CopulaCEModel
+from cearegress.models.glm import GLMCEModel
+from cearegress.models.multicentre import MultiCentreCEModel
+from cearegress.models.sur import SURRatioModel
+from cearegress.report.documents import writer_for
+
+_DEMO_WTP = 25_000
+_DEMO_SEED = 1
+_MODELS: dict[str, Any] = {
+    "sur": SURRatioModel,
+    "glm": GLMCEModel,
+    "copula": CopulaCEModel,
+    "censored": CensoredCostRegression,
+    "bayes": BayesianCEModel,
+    "multicentre": MultiCentreCEModel,
+}
+_MODEL_OPTIONS = (
+    "cost_family",
+    "effect_family",
+    "copula",
+    "effect_ceiling",
+    "time",
+    "event",
+    "horizon",
+    "centre",
+    "weights",
+)
+
+
+def demo(arguments: Namespace) -> str:
+    """An adjusted analysis of the example trial."""
+    trial = simulate_trial(rng=_DEMO_SEED)
+    formulas = {"cost": "cost ~ arm * sex + age", "effect": "qaly ~ arm * sex + baseline_utility"}
+    model = SURRatioModel.from_formula(formulas, trial, treatment="arm", control="usual care")
+    results = model.fit().bootstrap(rng=_DEMO_SEED)
+    parts = [
+        f"A simulated trial of {len(trial)} patients, whose true ICER is "
+        f"{trial.attrs['truth']['icer']:,.0f} per QALY.",
+        results.summary(wtp=_DEMO_WTP),
+        results.subgroup_test("sex", wtp=_DEMO_WTP),
+        "Probability of being cost-effective, by willingness to pay:",
+        results.ceac(range(10_000, 50_001, 10_000)).round(3),
+    ]
+    if arguments.report:
+        results.report(arguments.report, _DEMO_WTP, by="sex", currency="£", effect_unit="QALYs")
+        parts.append(f"Wrote {arguments.report}.")
+    return "\n\n".join(map(str, parts))
+
+
+def fit(arguments: Namespace) -> str:
+    """Read a file, fit a model, and describe or record the results."""
+    formula, wtp, by, alpha = _formula(arguments), arguments.wtp, arguments.by, arguments.alpha
+    if wtp is None and (arguments.report or (by and not arguments.json)):
+        raise CEAError("--report and --by need --wtp, the willingness to pay. There is no default.")
+    if arguments.report:
+        writer_for(Path(arguments.report))
+        if Path(arguments.report).resolve() == Path(arguments.file).resolve():
+            raise CEAError("The report would replace the data file. Give it another name.")
+    reading = {
+        name: getattr(arguments, name)
+        for name in ("decimal", "separator", "encoding", "sheet", "header")
+    }
+    data = read_trial(arguments.file, missing=[*MISSING, *(arguments.missing or [])], **reading)
+    results, method = _fitted(arguments, formula, data), arguments.interval
+    if arguments.bootstrap is not None:
+        results = results.bootstrap(arguments.bootstrap, rng=arguments.seed, n_jobs=arguments.jobs)
+        method = method or "percentile"
+    elif method in ("percentile", "bca", "bootstrap-t", "bootstrap-fieller"):
+        results = results.bootstrap(rng=arguments.seed, n_jobs=arguments.jobs)
+    if arguments.json:
+        parts = [results.to_json(by)]
+    else:
+        parts = [results.summary(wtp, method=method, alpha=alpha)]
+        if by:
+            ratios = results.icer(method, by, alpha=alpha)[
+                ["estimate", "confidence_set", "quadrant"]
+            ]
+            parts += [
+                results.subgroup_test(by, wtp, alpha=alpha),
+                "ICER by subgroup:",
+                ratios.to_string(),
+            ]
+    if arguments.report:
+        units = {"currency": arguments.currency, "effect_unit": arguments.effect_unit}
+        results.report(arguments.report, wtp, by, method=method, alpha=alpha, **units)
+    return "\n\n".join(map(str, parts))
+
+
+def _formula(arguments: Namespace) -> Any:
+    separate = {"cost": arguments.cost_formula, "effect": arguments.effect_formula}
+    if arguments.formula and not any(separate.values()):
+        return arguments.formula
+    if all(separate.values()) and not arguments.formula:
+        return separate
+    raise CEAError("Give either --formula, or both --cost-formula and --effect-formula.")
+
+
+def _control(data: pd.DataFrame, treatment: str | None, text: str | None) -> Any:
+    """The label that the text names. Arms in a file may be numbers or Booleans."""
+    if treatment is None or text is None:
+        return text
+    number = pd.to_numeric(text, errors="coerce")
+    labels = get_column(data, treatment).dropna().unique().tolist()
+    for label in labels:
+        if label == text or (
+            not isinstance(label, str)
+            and (label == number or str(label).casefold() == text.casefold())
+        ):
+            return label
+    return text
+
+
+def _fitted(arguments: Namespace, formula: Any, data: pd.DataFrame) -> Any:
+    name = arguments.model or (
+        "censored" if arguments.time else "multicentre" if arguments.centre else "sur"
+    )
+    family = _MODELS[name]
+    options = {
+        key: value for key in _MODEL_OPTIONS if (value := getattr(arguments, key)) is not None
+    }
+    fit_takes = inspect.signature(family.fit).parameters
+    unused = [
+        key for key in options if key not in inspect.signature(family.from_formula).parameters
+    ]
+    unused += ["cluster"] * bool(arguments.cluster and "cov_kwds" not in fit_takes)
+    if unused:
+        raise CEAError(
+            f"--{unused[0].replace('_', '-')} does not apply to --model {name}. Change one of them."
+        )
+    settings: dict[str, Any] = {"rng": arguments.seed} if "draws" in fit_takes else {}
+    if arguments.cluster:
+        settings = {"cov_type": "cluster", "cov_kwds": {"groups": arguments.cluster}}
+    control = _control(data, arguments.treatment, arguments.control)
+    return family.from_formula(
+        formula, data, treatment=arguments.treatment, control=control, **options
+    ).fit(**settings)

@@ -1,0 +1,104 @@
+"""The command line's options."""
+
+import argparse
+from collections.abc import Sequence
+from typing import NoReturn
+
+from cearegress._version import __version__
+
+MODELS = ("sur", "glm", "copula", "censored", "bayes", "multicentre")
+# The library's keywords that are flags of the same name.
+FLAGS = (
+    *("decimal", "separator", "encoding", "sheet", "header", "treatment", "control", "wtp", "by"),
+    *("time", "event", "horizon", "centre", "cost_family", "effect_family", "effect_ceiling"),
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"cearegress: error: {message}. See {self.prog} --help.\n")
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument(
+        "file", metavar="FILE", help="a CSV, TSV, Excel, Stata or SAS file, with a row per patient"
+    )
+    add = fit.add_argument_group("analysis").add_argument
+    add("--formula", help='both outcomes, cost first: "cost + qaly ~ arm + age". It is Python code')
+    add(
+        "--cost-formula",
+        metavar="FORMULA",
+        help='with --effect-formula, in place of --formula: "cost ~ arm"',
+    )
+    add("--effect-formula", metavar="FORMULA")
+    add("--treatment", metavar="COLUMN", help="the arm column")
+    add("--control", metavar="LABEL", help="the comparator; not needed for 0/1 arms")
+    add("--wtp", type=float, help="willingness to pay for one unit of effect")
+    add("--by", metavar="COLUMN", action="append", help="subgroups; may be repeated")
+    add("--interval", metavar="METHOD", help="such as fieller, profile, percentile or bca")
+    add("--alpha", type=float, default=0.05, help="one minus the confidence level (0.05)")
+    add(
+        "--bootstrap",
+        metavar="REPS",
+        type=int,
+        help="resample, and give percentile intervals by default",
+    )
+    add("--seed", type=int, help="for the bootstrap or the posterior")
+    add("--jobs", type=int, default=1, help="workers for the bootstrap")
+    add = fit.add_argument_group("model").add_argument
+    add(
+        "--model",
+        choices=MODELS,
+        help="by default sur; censored with --time; multicentre with --centre",
+    )
+    add("--cost-family", metavar="NAME", help="for glm and copula")
+    add("--effect-family", metavar="NAME", help="for glm and copula")
+    add("--copula", metavar="NAME")
+    add("--effect-ceiling", metavar="VALUE", type=float, help="for copula")
+    add("--time", metavar="COLUMN", help="follow-up time, for censoring")
+    add("--event", metavar="COLUMN", help="1 if follow-up ended in death")
+    add("--horizon", type=float, help="the time up to which totals count")
+    add("--cluster", metavar="COLUMN", help="clustered standard errors")
+    add("--centre", metavar="COLUMN", help="meta-analysis over centres")
+    add("--weights", metavar="COLUMN", help="for sur and glm")
+    add = fit.add_argument_group("reading the file").add_argument
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, if the file does not show it",
+    )
+    add("--separator", metavar="CHARACTER")
+    add("--encoding", help="such as cp1250")
+    add("--sheet", help="a workbook's sheet, by name or from 1")
+    add("--header", metavar="LINE", type=int, help="the line of the column names, from 1")
+    add(
+        "--missing",
+        metavar="TEXT",
+        action="append",
+        help="a further code for a missing value; may be repeated",
+    )
+    add = fit.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the estimates as JSON, in place of the summary")
+    add("--report", metavar="PATH", help="also write a .html, .docx, .xlsx, .md or .tex report")
+    add("--currency", help="for the report's labels, such as £")
+    add("--effect-unit", metavar="UNIT", help="for the report's labels, such as QALYs")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The parsed arguments. A mistake prints one line, and exits with status 2."""
+    parser = _Parser(
+        prog="cearegress",
+        description="Cost-effectiveness analysis of patient-level data.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"cearegress {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser(
+        "demo", help="run an adjusted analysis of a simulated trial", allow_abbrev=False
+    )
+    demo.add_argument(
+        "--report", metavar="PATH", help="also write a .html, .docx, .xlsx, .md or .tex report"
+    )
+    _add_fit(commands.add_parser("fit", help="analyse a file of patients", allow_abbrev=False))
+    return parser.parse_args(argv)
