@@ -12,6 +12,7 @@ from cearegress.data.columns import (
     MOST_CODES,
     Column,
     check_not_blank,
+    least_numeric,
     levels_of,
     lookalikes,
     number_like,
@@ -33,7 +34,8 @@ def check_text_covariate(name: Hashable, labels: pd.Categorical, declared: bool)
     if len(levels) > 2 and 2 * len(numbers) > len(levels):
         message = (
             f"The covariate {name!r} looks like numbers held as text, for example "
-            f"{numbers[0]!r}, which makes {len(levels):,} separate categories. Convert it with "
+            f"{least_numeric(levels)!r}, which makes {len(levels):,} separate "
+            "categories. Convert it with "
             f"pandas.to_numeric, or write C({as_term(name)}) if categories are meant."
         )
         if len(levels) > MOST_CODES:

@@ -1,6 +1,7 @@
 """Read one pandas column, of any dtype, as numbers or as labels."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from numbers import Real
@@ -99,9 +100,8 @@ def as_numbers(name: Hashable, column: Column) -> Array:
     text = [level for level in levels if not isinstance(level, int | float)]
     if not text:
         return np.array(levels, dtype=float)[column.codes]
-    unreadable = pd.to_numeric(pd.Series(list(map(str, text))), errors="coerce").isna()
     raise DataError(
-        f"Column {name!r} is held as text, for example {text[int(unreadable.argmax())]!r}. "
+        f"Column {name!r} is held as text, for example {least_numeric(text)!r}. "
         "Remove currency signs and separators, then convert it with pandas.to_numeric."
     )
 
@@ -169,6 +169,13 @@ def number_like(levels: Sequence[Any]) -> list[Any]:
     return [level for level in levels if re.fullmatch(pattern, str(level))]
 
 
+def least_numeric(levels: Sequence[Any]) -> Any:
+    """The level most likely to be what keeps a column from being read as numbers."""
+    numbers = pd.to_numeric(pd.Series(list(map(str, levels))), errors="coerce")
+    unreadable = [level for level, ok in zip(levels, np.isfinite(numbers), strict=True) if not ok]
+    return min(unreadable or levels, key=lambda level: bool(re.fullmatch(_NUMBER, str(level))))
+
+
 def check_not_blank(name: Hashable, levels: Sequence[Any]) -> None:
     """Refuse empty text, which is neither a label nor marked as missing."""
     for level in levels:
@@ -180,10 +187,10 @@ def check_not_blank(name: Hashable, levels: Sequence[Any]) -> None:
 
 
 def lookalikes(levels: Sequence[Any]) -> tuple[Any, Any] | None:
-    """The first two labels that differ only by case or spaces."""
+    """The first two labels that differ only by case, spaces, width or a full stop."""
     seen: dict[str, Any] = {}
     for level in levels:
-        key = "".join(str(level).split()).casefold()
+        key = "".join(unicodedata.normalize("NFKC", str(level)).split()).casefold().rstrip(".")
         if key in seen:
             return seen[key], level
         seen[key] = level

@@ -41,7 +41,8 @@ def decode(content: bytes, encoding: str | None) -> str:
             f"Line {line:,} is not valid {error.encoding}. Give the file's encoding=, "
             "such as 'cp1250'."
         )
-        if marked or encoding:
+        # Valid accents elsewhere mean that two encodings are mixed.
+        if marked or encoding or _is_mostly_utf8(content):
             raise problem from None
     try:
         text = content.decode("cp1252")
@@ -55,6 +56,11 @@ def decode(content: bytes, encoding: str | None) -> str:
             FileWarning,
         )
     return text
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    text = content[:1_000_000].decode("utf-8", "replace")
+    return len(re.findall("[^\x00-\x7f]", text)) > 2 * text.count("\ufffd")
 
 
 def _records(text: str, separator: str) -> Any:
@@ -85,6 +91,8 @@ def _find_separator(text: str) -> str:
 def read_cells(path: Path, encoding: str | None, separator: str | None) -> tuple[pd.DataFrame, str]:
     """The file's cells as text, by line number, and its separator. A short line ends in None."""
     text = decode(path.read_bytes(), encoding).lstrip("\ufeff").rstrip("\x1a\0")
+    if not text.strip():
+        raise DataError(f"{path.name} is empty.")
     if "\0" in text:
         raise DataError(f"{path.name} is not a text file, or its encoding= is needed.")
     # Excel's own hint, which stands alone on the first line.

@@ -64,10 +64,12 @@ def _chosen(book: Any, sheet: str | int | None, name: str) -> tuple[str, list[tu
     tables = [
         t for t, rows in found.items() if sum(len(row) - row.count(None) > 1 for row in rows) > 2
     ]
-    if len(tables) != 1:
+    if not tables:
+        raise DataError(f"No sheet of {name} has column names with patients below them.")
+    if len(tables) > 1:
         raise DataError(
             f"{len(tables)} sheets of {name} hold a table. Choose one of "
-            f"{listing(tables or names)} with sheet=."
+            f"{listing(tables)} with sheet=."
         )
     return tables[0], found[tables[0]]
 

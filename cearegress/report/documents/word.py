@@ -27,7 +27,7 @@ def _add_table(word: Any, table: Table) -> None:
     shared = require("docx.shared")
     word.add_paragraph(plain(table.title), "Caption").paragraph_format.keep_with_next = True
     lines = table.lines
-    sizes = [min(max(map(len, column)), 45) + 3 for column in zip(*lines, strict=True)]
+    sizes = [min(max(map(len, column)), 30) + 4 for column in zip(*lines, strict=True)]
     grid = word.add_table(len(lines), len(sizes))
     grid.autofit = False
     for column, size in zip(grid.columns, sizes, strict=True):
