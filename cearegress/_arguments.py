@@ -4,8 +4,10 @@ import difflib
 import functools
 import inspect
 import math
+import os
 from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -87,6 +89,13 @@ def check_alpha(alpha: Any) -> float:
     if not 0 < level < 1:
         raise CEAError(f"alpha must lie between 0 and 1, not {alpha!r}. Use 0.05 for 95% limits.")
     return level
+
+
+def check_path(path: Any) -> Path:
+    """The name of a file."""
+    if not isinstance(path, str | os.PathLike):
+        raise CEAError(f"path must be the name of a file, not {type(path).__name__}.")
+    return Path(path)
 
 
 def check_wtp(wtp: Any) -> Array:

@@ -10,6 +10,8 @@ from tests.helpers import make_trial
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("quick")
 
+os.environ["MPLBACKEND"] = "agg"
+
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("CEAREGRESS_DATA", ROOT.parent / "shared" / "data"))
 

@@ -1,12 +1,14 @@
 """Every example in the README and the manual runs."""
 
 import re
+import shlex
 import subprocess
 import sys
 
 import pytest
 
 import cearegress as cea
+from cearegress.cli import main
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,6 +24,15 @@ def test_examples(page, tmp_path, monkeypatch):
     namespace = {}
     exec(compile("\n".join(examples(page)), page.name, "exec"), namespace)
     assert namespace["cea"] is cea
+
+
+def test_commands(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "command-line.md"
+    exec(*examples(page), {})
+    commands = re.findall(r"^\$ cearegress (.*)", page.read_text(encoding="utf-8"), flags=re.M)
+    assert [main(shlex.split(command)) for command in commands] == [0, 0, 0], capsys.readouterr()
+    assert (tmp_path / "trial.html").is_file()
 
 
 def test_links_lead_somewhere():

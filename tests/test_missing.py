@@ -257,3 +257,29 @@ def test_tipping_point_by_hand(trial):
 def test_what_cannot_be_imputed(trial, change, message):
     with pytest.raises(cea.DataError, match=message):
         cea.impute(trial.assign(**change), **MODEL)
+
+
+def test_pooled_posteriors_mix_their_parameters_too(trial):
+    tables = cea.impute(with_gaps(trial), **MODEL, m=3, rng=1)
+    pooled = cea.pool(
+        cea.BayesianCEModel.from_formula("cost + qaly ~ arm", table, **ARMS).fit(2000, rng=i)
+        for i, table in enumerate(tables)
+    )
+    row = pooled.increments().loc[NEW]
+    found = [pooled.bse.iloc[1], *pooled.conf_int().iloc[1]]
+    assert_allclose(found, row[["cost_se", "cost_lower", "cost_upper"]].astype(float))
+
+
+def test_pooled_results_say_what_was_done_and_can_lose_their_data(trial, tmp_path):
+    holed = with_gaps(trial)
+    pooled = cea.pool(map(sur, cea.impute(holed, **MODEL, m=3, rng=8)))
+    notes = " ".join(pooled.summary().notes)
+    assert f"cost ({holed.cost.isna().sum()} missing)" in notes and "seed 8" in notes
+    assert "cearegress_notes" not in holed.attrs
+    pooled.save(tmp_path / "pooled", remove_data=True)
+    assert holed.cost.max().tobytes() not in (tmp_path / "pooled").read_bytes()
+    slim = cea.CEResults.load(tmp_path / "pooled")
+    assert_allclose(slim.inb(20_000, by="sex"), pooled.inb(20_000, by="sex"))
+    assert len(pooled.results[0].resid) == len(trial)
+    with pytest.raises(cea.DataError, match="'age' has no missing values to shift"):
+        cea.impute(holed, **MODEL, shift={"age": 1})

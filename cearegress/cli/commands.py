@@ -19,6 +19,8 @@ from cearegress.models.glm import GLMCEModel
 from cearegress.models.multicentre import MultiCentreCEModel
 from cearegress.models.sur import SURRatioModel
 from cearegress.report.documents import writer_for
+from cearegress.report.plots.style import Units
+from cearegress.report.results_table import formatted
 
 _DEMO_WTP = 25_000
 _DEMO_SEED = 1
@@ -68,6 +70,8 @@ def fit(arguments: Namespace) -> str:
     formula, wtp, by, alpha = _formula(arguments), arguments.wtp, arguments.by, arguments.alpha
     if wtp is None and (arguments.report or (by and not arguments.json)):
         raise CEAError("--report and --by need --wtp, the willingness to pay. There is no default.")
+    if (arguments.currency or arguments.effect_unit) and not arguments.report:
+        raise CEAError("--currency and --effect-unit label a report. Add --report PATH.")
     if arguments.report:
         writer_for(Path(arguments.report))
         if Path(arguments.report).resolve() == Path(arguments.file).resolve():
@@ -83,19 +87,18 @@ def fit(arguments: Namespace) -> str:
         method = method or "percentile"
     elif method in ("percentile", "bca", "bootstrap-t", "bootstrap-fieller"):
         results = results.bootstrap(rng=arguments.seed, n_jobs=arguments.jobs)
+    # The summary also checks the options, so it is made even when the record replaces it.
+    parts = [results.summary(wtp, method=method, alpha=alpha)]
     if arguments.json:
         parts = [results.to_json(by)]
-    else:
-        parts = [results.summary(wtp, method=method, alpha=alpha)]
-        if by:
-            ratios = results.icer(method, by, alpha=alpha)[
-                ["estimate", "confidence_set", "quadrant"]
-            ]
-            parts += [
-                results.subgroup_test(by, wtp, alpha=alpha),
-                "ICER by subgroup:",
-                ratios.to_string(),
-            ]
+    elif by:
+        test = results.subgroup_test(by, wtp, alpha=alpha)._heading()
+        means, table = results._named(by), results.table(wtp, by, method=method, alpha=alpha)
+        groups = range(len(means.groups))
+        parts += [
+            *(formatted(means, table, g, wtp, alpha, Units()).as_text() for g in groups),
+            test,
+        ]
     if arguments.report:
         units = {"currency": arguments.currency, "effect_unit": arguments.effect_unit}
         results.report(arguments.report, wtp, by, method=method, alpha=alpha, **units)

@@ -29,6 +29,7 @@ from cearegress.data.formula import (
     parse_formula,
     read_expression,
 )
+from cearegress.data.history import history
 from cearegress.data.rows import Rows, as_frame, complete_rows
 from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.data.subgroups import subgroup_candidates
@@ -118,7 +119,7 @@ def sample_from_formula(
         factors,
         _covariate_names(factors.values(), treatment),
         modifiers,
-        (*rows.report(), *notes),
+        (*history(data), *rows.report(), *notes),
     )
     check_designs(layout, patients)
     return Sample(layout, patients)

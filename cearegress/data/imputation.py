@@ -18,6 +18,7 @@ from cearegress.data.columns import (
     read_column,
     read_numbers,
 )
+from cearegress.data.history import IMPUTED
 from cearegress.data.matching import chained_donors
 from cearegress.data.rows import as_frame
 from cearegress.exceptions import CEAError, DataError
@@ -62,6 +63,15 @@ class Imputer:
         ]
         for arm in range(len(self.arms)):
             self._check_donors(arm)
+
+    def described(self, seed: int) -> str:
+        """What was imputed, and how."""
+        gaps = zip(self._names, (~self._seen).sum(axis=1), strict=True)
+        return (
+            f"{IMPUTED}{' within arms' * (len(self.arms) > 1)} by chained predictive mean matching "
+            f"({self._donors} donors, {self._cycles} cycles, seed {seed}). The imputation model "
+            f"held {', '.join(f'{name} ({count:,} missing)' for name, count in gaps)}."
+        )
 
     def _read(self, name: Hashable, seen: Array) -> Array:
         """Numbers as floats, and categories as integer codes; anything where it is missing."""
@@ -138,6 +148,7 @@ class Departure:
     ) -> None:
         arms, arm = arms_of(data, treatment)
         self._changes: dict[Hashable, Array] = {}
+        self.notes: list[str] = []
         for side, (label, given) in enumerate((("scale", scale), ("shift", shift))):
             if given is not None and not isinstance(given, Mapping):
                 raise CEAError(
@@ -145,6 +156,11 @@ class Departure:
                 )
             for name, amounts in (given or {}).items():
                 missing = is_missing(get_column(data, name))
+                if not missing.any():
+                    raise DataError(
+                        f"Column {name!r} has no missing values to {label}. Name one that has."
+                    )
+                self.notes.append(f"Imputed values of {name} have a {label} of {amounts}.")
                 change = self._changes.setdefault(
                     name, np.repeat([[1.0], [0.0]], len(data), axis=1)
                 )

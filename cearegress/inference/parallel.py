@@ -4,10 +4,13 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
 
 import joblib
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from cearegress.exceptions import CEAError
@@ -51,6 +54,15 @@ def _run(function: Callable[[Shared, slice], Result], shared: Shared, batch: sli
         return function(shared, batch)
 
 
+def _placed(job: Callable[[slice], Any]) -> AbstractContextManager[Callable[[slice], Any]]:
+    client = getattr(get_active_backend()[0], "client", None)
+    if client is None:
+        return nullcontext(job)
+    from cearegress.inference.dask_job import on_workers
+
+    return on_workers(client, job)
+
+
 def run_jobs(
     function: Callable[[Shared, slice], Result],
     shared: Shared,
@@ -72,8 +84,9 @@ def run_jobs(
     except ValueError:  # a backend that only returns once everything has finished
         parallel = joblib.Parallel(n_jobs=n_jobs)
     results = []
-    with _progress_bar(label, batches[-1].stop, progress) as bar:
-        finished = parallel(joblib.delayed(_run)(function, shared, batch) for batch in batches)
+    placed = _placed(partial(_run, function, shared))
+    with placed as job, _progress_bar(label, batches[-1].stop, progress) as bar:
+        finished = parallel(joblib.delayed(job)(batch) for batch in batches)
         for result, batch in zip(finished, batches, strict=True):
             results.append(result)
             bar.update(batch.stop - batch.start)

@@ -1,6 +1,7 @@
 """The methods paragraph of a report, made from the fit."""
 
 from cearegress._version import __version__
+from cearegress.data.history import IMPUTED
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.report import numbers
 from cearegress.report.description import Description
@@ -30,6 +31,7 @@ def methods_paragraph(
             else "none was left out for missing values"
         )
         sentences.append(f"{used:,} patients were analysed, and {missing}.")
+    sentences += [note for note in description.notes if note.startswith(IMPUTED)]
     sentences += [f"{key}: {text}." for key, text in facts.items()]
     kind = "credible" if means.posterior else "confidence"
     used_methods = (

@@ -88,7 +88,8 @@ def formatted(
     )
     add(f"{level} set", [row["icer_set"].describe(numbers.significant) for row in rows[1:]])
     with_limits(units.of_money("Incremental net benefit"), "inb")
-    add("Probability cost-effective", [numbers.probability(row["probability"]) for row in rows])
+    chance = "Probability cost-effective" if len(rows) == 2 else "Probability best of all arms"
+    add(chance, [numbers.probability(row["probability"]) for row in rows])
     subject = "".join(
         f", {name} {value}" for name, value in zip(means.by, means.groups[group], strict=True)
     )

@@ -163,7 +163,7 @@ def icers(
     frames = {"": frame}
     if description.unadjusted is not None and description.covariates:
         raw = tables.icer_table(description.unadjusted, "fieller", alpha)
-        frames = {"adjusted": frame, "unadjusted": raw}
+        frames = {"adjusted": frame, f"unadjusted{' (Fieller)' * (method != 'fieller')}": raw}
     rows = []
     for position, arm in enumerate(means.arms[1:]):
         for kind, source in frames.items():

@@ -1,16 +1,20 @@
 """Read a trial from a file, as people really save them."""
 
 import os
+import warnings
 from collections.abc import Hashable, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from cearegress._arguments import check_count, strict_keywords
+from cearegress._arguments import check_count, check_path, strict_keywords
+from cearegress.data.history import with_history
 from cearegress.data.reading import delimited, workbook
 from cearegress.data.reading.grid import tidy
 from cearegress.data.reading.values import MISSING, Conventions, convert
-from cearegress.exceptions import CEAError, DataError
+from cearegress.exceptions import CEAError, DataError, FileWarning, warn
 
 LARGEST_FILE = 2 * 1024**3
 _SIGNATURES = {
@@ -30,7 +34,7 @@ def read_trial(
     encoding: str | None = None,
     sheet: str | int | None = None,
     header: int | None = None,
-    missing: Sequence[str] = MISSING,
+    missing: Sequence[str | float] = MISSING,
     columns: Sequence[Hashable] | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Stata or SAS file of patients.
@@ -52,8 +56,9 @@ def read_trial(
         Which sheet of a workbook, by name or from 1, if several hold a table.
     header : int, optional
         The line or row of the column names, from 1.
-    missing : list of str, optional
-        The texts that mean a missing value. "None" is not among the defaults.
+    missing : list of str or float, optional
+        What means a missing value, in place of the defaults. A number matches however it is
+        written. "None" is not among the defaults.
     columns : list of str, optional
         Read only these columns.
 
@@ -61,7 +66,7 @@ def read_trial(
     -------
     DataFrame
     """
-    path, conventions = Path(path), Conventions(decimal, missing)
+    path, conventions = check_path(path), Conventions(decimal, _texts(missing))
     header = None if header is None else check_count("header", header, 1)
     if not path.is_file():
         raise DataError(f"There is no file {str(path)!r}.")
@@ -72,14 +77,31 @@ def read_trial(
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
             raise DataError(f"{path.name} is {kind}.")
-    if path.suffix.lower() in (".dta", ".sas7bdat", ".xpt"):
-        table = _read_statistical(path, encoding)
-    elif start.startswith(b"PK\x03\x04"):
-        table = tidy(workbook.read_cells(path, sheet), header)
-    else:
-        cells, separator = delimited.read_cells(path, encoding, separator)
-        table, conventions = tidy(cells, header), conventions.for_separator(separator)
-    return convert(table, conventions, columns)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FileWarning)
+        if path.suffix.lower() in (".dta", ".sas7bdat", ".xpt"):
+            _refuse(path, sheet=sheet, separator=separator, header=header)
+            table = _read_statistical(path, encoding)
+        elif start.startswith(b"PK\x03\x04"):
+            _refuse(path, separator=separator, encoding=encoding)
+            table = tidy(workbook.read_cells(path, sheet), header)
+        else:
+            _refuse(path, sheet=sheet)
+            cells, separator = delimited.read_cells(path, encoding, separator)
+            table, conventions = tidy(cells, header), conventions.for_separator(separator)
+        table = convert(table, conventions, columns)
+    raised = {str(item.message): item.category for item in caught}
+    return with_history(table, [warn(*item) for item in raised.items()])
+
+
+def _texts(codes: Any) -> list[str]:
+    return [str(code) for code in ([codes] if np.isscalar(codes) else codes)]
+
+
+def _refuse(path: Path, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise CEAError(f"{name}={value!r} does not apply to {path.name}. Leave it out.")
 
 
 def _read_statistical(path: Path, encoding: str | None) -> pd.DataFrame:
@@ -87,9 +109,8 @@ def _read_statistical(path: Path, encoding: str | None) -> pd.DataFrame:
         if path.suffix.lower() == ".dta":
             table = pd.read_stata(path)
         else:
-            table = pd.read_sas(
-                path, format="xport" if path.suffix.lower() == ".xpt" else "sas7bdat"
-            )
+            kind = "xport" if path.suffix.lower() == ".xpt" else "sas7bdat"
+            table = pd.read_sas(path, format=kind, encoding=None)
             # pandas reads a transport file's zero as the smallest number that the format holds.
             table = table.mask(table.map(lambda x: isinstance(x, float) and 0 < x < 6e-79), 0.0)
             for name in table.columns[table.dtypes == "object"]:

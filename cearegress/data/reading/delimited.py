@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from cearegress.data.reading.grid import check_size
+from cearegress.data.reading.grid import as_cells, check_size
 from cearegress.exceptions import CEAError, DataError, FileWarning, warn
 
 _MARKS = (
@@ -121,4 +121,4 @@ def read_cells(path: Path, encoding: str | None, separator: str | None) -> tuple
             cell.count(separator) >= width - 1 and re.search("[\r\n]", cell) for cell in row
         ):
             raise DataError(f"Line {first + 1:,} has an unclosed quote. Close or remove it.")
-    return pd.DataFrame(rows, index=[line + 1 for line in lines[:-1]], dtype=object), separator
+    return as_cells(rows, [line + 1 for line in lines[:-1]]), separator

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,14 @@ def check_size(cells: int, name: str) -> None:
         raise DataError(
             f"{name} has over the limit of {MOST_CELLS:,} cells. Read it with pandas instead."
         )
+
+
+def as_cells(rows: Sequence[Sequence[Any]], lines: Sequence[int]) -> pd.DataFrame:
+    """The rows as a table, in which a short row ends in None."""
+    cells = np.full((len(rows), max(map(len, rows), default=0)), None)
+    for target, row in zip(cells, rows, strict=True):
+        target[: len(row)] = row
+    return pd.DataFrame(cells, index=lines, dtype=object)
 
 
 def trimmed(cell: Any) -> Any:

@@ -171,9 +171,28 @@ def convert(
         if pd.api.types.is_object_dtype(column.dtype) or isinstance(column.dtype, pd.StringDtype)
     }
     marks = {mark for column in texts.values() for mark in column.evidence}
-    return pd.DataFrame(
+    found = pd.DataFrame(
         {
             name: texts[name].converted(conventions, marks) if name in texts else given[name].array
             for name in names
         }
     )
+    readings = filter(None, map(_read, conventions.missing))
+    codes = [next(iter(reading.values.values())) for reading in readings]
+    for name, column in found.select_dtypes("number").items():
+        # Stata keeps numbers in single precision.
+        coded = column.isin(np.array(codes, dtype=column.dtype if column.dtype == "f4" else float))
+        found[name] = column.mask(coded)
+    _refuse_totals(found, table.index[-1] if len(table) else 0)
+    return found
+
+
+def _refuse_totals(table: pd.DataFrame, line: int) -> None:
+    """Refuse a last row without a label that adds up the rows above it."""
+    numbers = table.select_dtypes("number")
+    above, last = numbers.iloc[:-1], numbers.iloc[-1:].sum(min_count=1)
+    summed = np.isclose(above.sum(), last, rtol=1e-3, atol=0) & ((above.abs() > 0).sum() > 4)
+    if summed.any() and (summed.all() or table.iloc[-1].isna().any()):
+        raise DataError(
+            f"Line {line:,} holds the sum of {summed.idxmax()!r}, and is not a patient. Delete it."
+        )

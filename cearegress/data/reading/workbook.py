@@ -9,7 +9,7 @@ import pandas as pd
 
 from cearegress._arguments import listing
 from cearegress._optional import require
-from cearegress.data.reading.grid import check_size
+from cearegress.data.reading.grid import as_cells, check_size
 from cearegress.exceptions import CEAError, DataError
 
 LARGEST_UNPACKED = 1024**3
@@ -35,7 +35,7 @@ def read_cells(path: Path, sheet: str | int | None) -> pd.DataFrame:
         raise DataError(
             f"Cannot read {path.name} as an Excel workbook: {error}. Save it as .xlsx or CSV."
         ) from error
-    cells = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object)
+    cells = as_cells(rows, range(1, len(rows) + 1))
     return cells.where(cells.notna(), "")
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from cearegress._arguments import check_alpha, check_wtp, strict_keywords
+from cearegress._arguments import check_alpha, check_path, check_wtp, listing, strict_keywords
 from cearegress.data.subgroups import By, by_columns
 from cearegress.decision.labels import make_index
 from cearegress.exceptions import CEAError, CEAWarning, warn
@@ -101,7 +101,8 @@ class Reporting(Plotting):
         -------
         pathlib.Path
         """
-        path, value, units = Path(path), float(check_wtp([wtp])[0]), Units(currency, effect_unit)
+        path, value = check_path(path), float(check_wtp([wtp])[0])
+        units = Units(currency, effect_unit)
         write = writer_for(path)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", CEAWarning)
@@ -199,7 +200,12 @@ class Reporting(Plotting):
 
 @strict_keywords
 def compare(
-    analyses: Mapping[Hashable, Any], wtp: float, *, by: By = None, alpha: float = 0.05
+    analyses: Mapping[Hashable, Any],
+    wtp: float,
+    *,
+    by: By = None,
+    method: str | Mapping[Hashable, str] | None = None,
+    alpha: float = 0.05,
 ) -> pd.DataFrame:
     """A base case and its sensitivity analyses, side by side.
 
@@ -211,6 +217,8 @@ def compare(
         Willingness to pay for one unit of effect.
     by, alpha
         As for ``table``.
+    method : str or dict, optional
+        The intervals, for all analyses or by label; by default each one's own default.
 
     Returns
     -------
@@ -227,10 +235,15 @@ def compare(
     controls = {label: results._arm_means(()).arms[0] for label, results in analyses.items()}
     if len(set(controls.values())) > 1:
         raise CEAError(f"The analyses have different controls, {controls}. Give them the same one.")
+    methods = method if isinstance(method, Mapping) else dict.fromkeys(analyses, method)
+    if unknown := methods.keys() - analyses.keys():
+        raise CEAError(
+            f"method names {listing(unknown)}, but the analyses are {listing(analyses)}."
+        )
     parts = []
-    for results in analyses.values():
+    for label, results in analyses.items():
         table, groups = (
-            results.table(wtp, by, alpha=alpha),
+            results.table(wtp, by, method=methods.get(label), alpha=alpha),
             len(results._arm_means(by_columns(by)).groups),
         )
         both = table["n"].to_numpy().reshape(-1, groups)

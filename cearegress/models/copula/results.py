@@ -273,6 +273,7 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
                 text += f", regression on {outcome.margin.location}"
                 text += f", with {spike}" if outcome.spike else ""
             facts[f"{key.capitalize()} margin"] = text
+        facts["Copula"] = ", ".join(self.dependence()["copula"].unique())
         facts |= censoring_facts(structure.options)
         if self._fit.draws is not None:
             details = self._fit.details

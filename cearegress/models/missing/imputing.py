@@ -10,6 +10,7 @@ import pandas as pd
 
 from cearegress._arguments import check_count, check_seed, strict_keywords
 from cearegress._arrays import Array, Seed
+from cearegress.data.history import with_history
 from cearegress.data.imputation import Departure, Imputer
 from cearegress.data.subgroups import By, by_columns
 from cearegress.decision.arm_means import ArmMeans
@@ -91,7 +92,8 @@ def _completed(
         n_jobs=n_jobs,
         progress=progress,
     )
-    return [departure.applied(table) for part in parts for table in part]
+    notes = [imputer.described(seed), *departure.notes]
+    return [with_history(departure.applied(table), notes) for part in parts for table in part]
 
 
 def _impute_batch(shared: tuple[Imputer, int], batch: slice) -> list[pd.DataFrame]:

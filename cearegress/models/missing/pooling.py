@@ -1,5 +1,6 @@
 """Results pooled over imputations."""
 
+import copy
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from cearegress.data.subgroups import By
 from cearegress.decision.arm_means import ArmMeans, Draws
 from cearegress.decision.labels import make_index
 from cearegress.exceptions import CEAError
+from cearegress.inference.estimates import Scalar
 from cearegress.inference.freedom import BarnardRubin, Freedom
 from cearegress.inference.rubin import rubin
 from cearegress.models.base import saving
@@ -37,6 +39,7 @@ def _signature(results: CEResults) -> dict[str, Any]:
         "fit settings": {
             k: v for k, v in results._fit.settings.items() if k not in _SETTINGS_THAT_MAY_DIFFER
         },
+        "numbers of clusters": results._fit.details.get("clusters"),
         "kind of inference": results._posterior,
     }
 
@@ -65,6 +68,8 @@ class PooledResults(Estimates):
             np.array([item.cov_params() for item in results]),
             self._or_complete(own.coefficients.df),
         )
+        if first._posterior:
+            values, covariance = self._draws.mean(axis=0), np.cov(self._draws.T)
         facts = {key: text for key, text in own.facts.items() if key not in _OWN_FACTS}
         rule = (
             "posterior draws mixed"
@@ -84,10 +89,13 @@ class PooledResults(Estimates):
             own,
             facts=facts,
             coefficients=replace(
-                own.coefficients, values=values, covariance=covariance, df=freedom
+                own.coefficients,
+                values=values,
+                covariance=covariance,
+                df=np.inf if first._posterior else freedom,
             ),
             unadjusted=self._pooled([x for x in raw if x]) if all(raw) else None,
-            tables=(),
+            tables=tuple(replace(t, title=f"{t.title}, first imputation") for t in own.tables),
             notes=tuple(notes),
         )
         if not first._posterior:
@@ -97,9 +105,23 @@ class PooledResults(Estimates):
                 for label, row in table.iterrows()
             )
             header = ("Arm", "Outcome", "Fraction", "Degrees of freedom")
-            self._described = replace(
-                self._described, tables=(Table("Missing information", header, rows, 2),)
-            )
+            tables = (Table("Missing information", header, rows, 2), *self._described.tables)
+            self._described = replace(self._described, tables=tables)
+
+    @property
+    def _draws(self) -> Array:
+        return np.concatenate([m._fit.draws for m in self._members if m._fit.draws is not None])
+
+    def _parameters(self, method: str) -> dict[str, Scalar]:
+        if method != "credible":
+            return super()._parameters(method)
+        plain = super()._parameters("wald").items()
+        return {
+            name: replace(x, draws=d) for (name, x), d in zip(plain, self._draws.T, strict=True)
+        }
+
+    def _fixed_effect_problem(self, names: tuple[Hashable, ...]) -> str | None:
+        return self._members[0]._fixed_effect_problem(names)
 
     def _or_complete(self, freedom: Freedom) -> Freedom:
         return self._complete if freedom == np.inf else freedom
@@ -186,14 +208,27 @@ class PooledResults(Estimates):
         index = make_index(["arm", *means.by, "quantity"], labels)
         return pd.DataFrame(rows, index=index, columns=["fmi", "df", "mc_error"])
 
-    def save(self, fname: Any) -> None:
+    def remove_data(self) -> None:
+        """Remove every patient-level value from these results, as `CEResults.remove_data` does."""
+        self._members = [copy.copy(item) for item in self._members]
+        for item in self._members:
+            item.remove_data()
+        self.results = [CEResultsWrapper(item) for item in self._members]
+
+    @strict_keywords
+    def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the results, with each imputation's; `CEResults.load` opens them.
 
         Parameters
         ----------
         fname : str, path or binary file
+        remove_data : bool, default False
+            Leave patient-level values out of the file. These results keep theirs.
         """
-        saving.write(self, fname)
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        saving.write(saved, fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (self._members, saving.encode(self._resamples))

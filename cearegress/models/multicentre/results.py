@@ -1,5 +1,6 @@
 """The results of the multi-centre model."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -39,6 +40,10 @@ class MultiCentreCEResults(CEResults):
     @property
     def _pools(self) -> list[dict[str, Any]]:
         return self._fit.details["pools"]
+
+    def _fixed_effect_problem(self, names: tuple[Hashable, ...]) -> str | None:
+        problem = super()._fixed_effect_problem(names)
+        return problem and f"{problem} For the centres themselves, use centres() instead."
 
     def _names(self, pool: dict[str, Any]) -> list[Any]:
         return [self._fit.details["labels"][centre] for centre in pool["centres"]]

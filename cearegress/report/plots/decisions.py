@@ -116,7 +116,8 @@ def ceac(means: ArmMeans, wtp: Array, frontier: bool, units: Units, ax: Any) -> 
             )
         legend.append((band, "Frontier: best on average"))
     ax.set(ylim=(-0.02, 1.02), xlim=(wtp[0], wtp[-1]))
-    return style.finish(ax, _wtp_label(units), "Probability cost-effective", legend)
+    best_of = "cost-effective" if len(means.arms) == 2 else "best of all arms"
+    return style.finish(ax, _wtp_label(units), f"Probability {best_of}", legend)
 
 
 def inb(means: ArmMeans, wtp: Array, method: str, alpha: float, units: Units, ax: Any) -> Any:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cearegress._optional import require
+from cearegress.exceptions import CEAError
 from cearegress.report.table import plain
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
@@ -61,6 +62,8 @@ def axes(ax: Any, height: float = 4.2) -> Any:
     """The user's axes, or new ones."""
     if ax is None:
         ax = require("matplotlib.pyplot").subplots(figsize=(6.4, height), layout="constrained")[1]
+    if not hasattr(ax, "plot"):
+        raise CEAError(f"ax must be one matplotlib Axes, not {type(ax).__name__}. Try ax[0].")
     return ax
 
 
