@@ -1,6 +1,6 @@
 """Coverage of every model's default intervals, and the size of its subgroup test.
 
-Name models on the command line to run only those.
+Name models on the command line to run only those, and "remedies" for only the second table.
 """
 
 import sys
@@ -147,21 +147,35 @@ def cells(names: list[str]) -> Iterator[tuple[str, ...]]:
                 shown = (
                     f"{x:.1f}" if low <= round(x, 1) <= high else f"**{x:.1f}**" for x in covered
                 )
-                rates = (f"{100 * x:.1f}" for x in (found.power["test"], found.warned["INB"]))
-                yield name, scenario, f"{size:,}", *shown, *rates, str(found.failures["INB"])
+                size_of_test = f"{100 * found.power['test']:.1f}"
+                yield name, scenario, f"{size:,}", *shown, size_of_test, str(found.failures["INB"])
+
+
+def studentised(fit: Callable[..., Any], generated: tuple[Any, np.random.Generator]) -> Any:
+    """Cost alone, as the net benefit at a willingness to pay of zero, and the ICER."""
+    results = fit(*generated).bootstrap(399, rng=generated[1])
+    return {"cost": results.inb(0, "bootstrap-t"), "ICER": results.icer("bootstrap-t")}
+
+
+def remedies(names: list[str]) -> Iterator[tuple[str, ...]]:
+    scenario = "unequal arms"
+    known = truth(scenario) | {"cost": -truth(scenario)["cost"]}
+    for name in names:
+        fit, scenarios = MODELS[name]
+        if scenario in scenarios:
+            found = study(
+                lambda rng: (trial(scenario, SIZES[0], rng), rng),
+                partial(studentised, fit),
+                known,
+                SAMPLES,
+            )
+            rates = (*found.coverage, found.warned["cost"])
+            yield name, *(f"{100 * x:.1f}" for x in rates), str(found.failures["cost"])
 
 
 if __name__ == "__main__":
-    header = [
-        "Model",
-        "Data",
-        "Per arm",
-        "Cost",
-        "Effect",
-        "INB",
-        "ICER",
-        "Test size",
-        "Warned",
-        "Failed",
-    ]
-    print_table(header, cells(sys.argv[1:] or list(MODELS)))
+    names = [name for name in sys.argv[1:] if name != "remedies"] or list(MODELS)
+    if "remedies" not in sys.argv:
+        header = "Model, Data, Per arm, Cost, Effect, INB, ICER, Test size, Failed"
+        print_table(header.split(", "), cells(names))
+    print_table(["Bootstrap-t", "Cost", "ICER", "Warned", "Failed"], remedies(names))

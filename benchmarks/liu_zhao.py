@@ -1,40 +1,34 @@
 """Liu and Zhao's simulation: adjustment removes the bias of the average-effect ratio."""
 
-import warnings
 from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
-from measure import print_table
+import pandas as pd
+from measure import print_table, study
 
 import cearegress as cea
 
 SAMPLES = {25: 2000, 100: 2000, 1000: 2000, 20_000: 400, 1_000_000: 20}
 
 
-def analyse(n: int, rng: np.random.Generator) -> tuple[float, float, bool, bool]:
-    trial = cea.datasets.simulate_liu_zhao(n, rng=rng)
+def analyse(trial: pd.DataFrame) -> dict[str, Any]:
     formula = "cost + effect ~ treat + male + income"
-    results = cea.SURRatioModel.from_formula(formula, trial, treatment="treat").fit(
-        cov_type="nonrobust"
-    )
-    ratios = results.average_effect().iloc[0]
-    delta, fieller = (
-        10_000 in results.icer(m)["confidence_set"].iloc[0] for m in ("delta", "fieller")
-    )
-    return ratios["estimate"], ratios["adjusted"], delta, fieller
+    model = cea.SURRatioModel.from_formula(formula, trial, treatment="treat")
+    results = model.fit(cov_type="nonrobust")
+    return {"raw": results.average_effect(), **{m: results.icer(m) for m in ("delta", "fieller")}}
 
 
 def rows() -> Iterator[tuple[str, ...]]:
-    rng = np.random.default_rng(1)
     for n, samples in SAMPLES.items():
-        results = np.array([analyse(n, rng) for _ in range(samples)])
-        ratios = (f"{value:,.0f}" for value in np.median(results[:, :2], axis=0))
-        coverage = (f"{value:.1%}" for value in results[:, 2:].mean(axis=0))
+        found = study(
+            lambda rng, n=n: cea.datasets.simulate_liu_zhao(n, rng=rng), analyse, 10_000, samples
+        )
+        ratios = (f"{value:,.0f}" for value in found["median"][["raw", "fieller"]])
+        coverage = (f"{value:.1%}" for value in found.coverage[["delta", "fieller"]])
         yield f"{n:,}", f"{samples:,}", *ratios, *coverage
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", cea.CEAWarning)
     header = [
         "N",
         "Samples",

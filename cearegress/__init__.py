@@ -24,6 +24,7 @@ from cearegress.exceptions import (
     MisfitWarning,
     MissingDataWarning,
     SamplingWarning,
+    SkewnessWarning,
     StudyWarning,
     UnboundedSetWarning,
 )
@@ -76,6 +77,7 @@ __all__ = [
     "SURRatioModel",
     "SURRatioResults",
     "SamplingWarning",
+    "SkewnessWarning",
     "StudyWarning",
     "SubgroupTest",
     "UnboundedSetWarning",

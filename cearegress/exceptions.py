@@ -49,6 +49,10 @@ class MisfitWarning(CEAWarning):
     """The model's assumptions do not suit the data."""
 
 
+class SkewnessWarning(CEAWarning):
+    """Costs are too skewed for the default intervals, at these numbers of patients."""
+
+
 class CensoringWarning(CEAWarning):
     """Censoring is heavy, or the method does not suit its kind."""
 

@@ -64,7 +64,9 @@ def test_two_arm_closed_forms(df):
     se = np.sqrt(300**2 + 400**2 + 2 * 0.4 * 300 * 400)
     net = stats.norm(200, se) if df is None else stats.t(df, 200, se)
     inb = res.inb(20_000).iloc[0]
-    assert_allclose(inb, [200, se, *net.interval(0.95), 2 * net.cdf(0), net.sf(0)])
+    assert_allclose(
+        inb, [200, se, *net.interval(0.95), 2 * net.cdf(0), net.sf(0), *filter(None, [df])]
+    )
     assert_allclose(res.ceac(20_000).iloc[0], [net.cdf(0), net.sf(0)])
     loss = integrate.quad(lambda x: -x * net.pdf(x), -np.inf, 0)[0]
     assert res.evpi(20_000).evpi.item() == pytest.approx(loss)

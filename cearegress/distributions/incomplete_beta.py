@@ -14,7 +14,12 @@ from cearegress.distributions.elementary import (
     softplus,
 )
 
-_RELATIVE_STEP = 1e-5
+_RELATIVE_STEP = 1e-4
+
+
+def _step(shape: Array) -> Array:
+    """A share of the distance over which a shape moves the distribution by its own spread."""
+    return _RELATIVE_STEP * np.minimum(shape, np.sqrt(shape))
 
 
 def _log_incomplete_beta(a: Array, b: Array, x: Array) -> Array:
@@ -41,13 +46,11 @@ def beta_logit(a: Value, b: Value, x: Array) -> Value:
         _beta_logit(first, second, x),
         (
             a,
-            lambda: differenced(lambda s: _beta_logit(s, second, x), first, _RELATIVE_STEP * first),
+            lambda: differenced(lambda s: _beta_logit(s, second, x), first, _step(first)),
         ),
         (
             b,
-            lambda: differenced(
-                lambda s: _beta_logit(first, s, x), second, _RELATIVE_STEP * second
-            ),
+            lambda: differenced(lambda s: _beta_logit(first, s, x), second, _step(second)),
         ),
     )
 
@@ -74,7 +77,7 @@ def _student_logit(x: Array, df: Array) -> Array:
 def _student_slopes(x: Array, df: Array, logit: Array) -> tuple[Value, Value]:
     return (
         lambda: logit_slope(student_log_density(x, df), logit),
-        lambda: differenced(lambda s: _student_logit(x, s), df, 10 * _RELATIVE_STEP * df),
+        lambda: differenced(lambda s: _student_logit(x, s), df, _RELATIVE_STEP * df),
     )
 
 

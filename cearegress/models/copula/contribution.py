@@ -46,7 +46,7 @@ def _jets(
         outputs = function([variable(x, i) for i, x in enumerate(inputs)])
         return [Jet(plain(y), [partial(y, i) for i in range(count)], {}) for y in outputs]
     # Steps only go up, so that a parameter on its lower limit stays valid.
-    steps = np.multiply(scales, 2e-6 if order == ROUGH else 4e-5)
+    steps = np.multiply(scales, 1e-5 if order == ROUGH else 4e-5)
     shifts = np.vstack([np.zeros(count), *(k * np.diag(steps) for k in range(1, order))])
     stacked = [variable(x + shifts[:, i, None, None], i) for i, x in enumerate(inputs)]
     jets = []

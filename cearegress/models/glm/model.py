@@ -17,6 +17,7 @@ from cearegress.models.base.clustering import check_cov_kwds
 from cearegress.models.base.estimator import Fit, Working
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.results import CEResultsWrapper, clustered
+from cearegress.models.base.skewness import skewness_notes
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.glm.estimator import GLMEstimator
 from cearegress.models.glm.families import QuasiFamily, describe_family
@@ -165,7 +166,13 @@ class GLMCEModel(CEModel):
         params = np.concatenate(parts)
         covariance = estimator.linearise(params[None], None).parameter_covariance(None)[0]
         fit = Fit(
-            params, covariance, None, settings, {}, unadjusted_means(self._layout, self._patients)
+            params,
+            covariance,
+            None,
+            settings,
+            {},
+            unadjusted_means(self._layout, self._patients),
+            skewness_notes(self._patients),
         )
         return CEResultsWrapper(GLMCEResults(self, fit))
 

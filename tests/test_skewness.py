@@ -1,0 +1,40 @@
+"""Skewed costs in unequal arms are warned of, since their skewness does not cancel."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import cearegress as cea
+
+FOLLOW_UP = {"time": "time", "event": "event", "horizon": 1}
+MODELS = [(cea.SURRatioModel, {}), (cea.GLMCEModel, {}), (cea.CensoredCostRegression, FOLLOW_UP)]
+
+
+def arms(distribution, *sizes):
+    cost = np.concatenate([distribution.ppf((np.arange(n) + 0.5) / n) for n in sizes])
+    qaly = np.random.default_rng(0).normal(size=len(cost))
+    treat = np.repeat(range(len(sizes)), sizes)
+    return pd.DataFrame({"treat": treat, "cost": cost, "qaly": qaly, "time": 1.0, "event": 1})
+
+
+@pytest.mark.parametrize("family, options", MODELS)
+def test_only_skewness_that_survives_is_warned_of(family, options):
+    def fit(data):
+        return family.from_formula("cost + qaly ~ treat", data, treatment="treat", **options).fit()
+
+    warnings.simplefilter("error", cea.SkewnessWarning)
+    fit(arms(stats.expon, 50, 50))
+    fit(arms(stats.expon, 800, 200))
+    fit(arms(stats.norm(9), 80, 20))
+    with pytest.warns(cea.SkewnessWarning, match="20 and 80 patients.*bootstrap-t"):
+        res = fit(arms(stats.expon, 80, 20))
+    assert any("bootstrap-t" in note for note in res.summary().notes)
+
+
+def test_one_group():
+    data = arms(stats.lognorm(1), 100)
+    with pytest.warns(cea.SkewnessWarning, match=f"skewness {stats.skew(data.cost):.1f}"):
+        cea.SURRatioModel.from_formula("cost + qaly ~ 1", data).fit()
