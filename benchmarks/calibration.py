@@ -62,8 +62,8 @@ def with_follow_up(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame
     return data.assign(time=np.minimum(death, lost), event=death <= lost)
 
 
-def plain(family: Any, data: pd.DataFrame, rng: np.random.Generator) -> Any:
-    return family.from_formula(FORMULA, data, treatment="treat").fit()
+def plain(family: Any, data: pd.DataFrame, rng: np.random.Generator, **options: Any) -> Any:
+    return family.from_formula(FORMULA, data, treatment="treat", **options).fit()
 
 
 def ipcw(data: pd.DataFrame, rng: np.random.Generator) -> Any:
@@ -118,6 +118,15 @@ MODELS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Pooled": (pooled, ("missing",)),
     "Buckley-James": (buckley_james, ("capped",)),
 }
+REMEDIES = {
+    **{name: (MODELS[name][0], "bootstrap-t", SAMPLES) for name in ("SUR", "GLM", "IPCW")},
+    "Copula": (MODELS["Copula"][0], "wald", SAMPLES),
+    "Copula, shared shapes": (
+        partial(plain, cea.CopulaCEModel, share_shapes=True),
+        "profile",
+        1000,
+    ),
+}
 
 
 def analyse(fit: Callable[..., Any], generated: tuple[pd.DataFrame, np.random.Generator]) -> Any:
@@ -151,31 +160,32 @@ def cells(names: list[str]) -> Iterator[tuple[str, ...]]:
                 yield name, scenario, f"{size:,}", *shown, size_of_test, str(found.failures["INB"])
 
 
-def studentised(fit: Callable[..., Any], generated: tuple[Any, np.random.Generator]) -> Any:
-    """Cost alone, as the net benefit at a willingness to pay of zero, and the ICER."""
-    results = fit(*generated).bootstrap(399, rng=generated[1])
-    return {"cost": results.inb(0, "bootstrap-t"), "ICER": results.icer("bootstrap-t")}
+def remedy(name: str, generated: tuple[Any, np.random.Generator]) -> Any:
+    """Cost alone, as the net benefit at a willingness to pay of zero."""
+    fit, method, _ = REMEDIES[name]
+    results = fit(*generated)
+    if method == "bootstrap-t":
+        results = results.bootstrap(399, rng=generated[1])
+    return results.inb(0, method)
 
 
 def remedies(names: list[str]) -> Iterator[tuple[str, ...]]:
     scenario = "unequal arms"
-    known = truth(scenario) | {"cost": -truth(scenario)["cost"]}
-    for name in names:
-        fit, scenarios = MODELS[name]
-        if scenario in scenarios:
-            found = study(
-                lambda rng: (trial(scenario, SIZES[0], rng), rng),
-                partial(studentised, fit),
-                known,
-                SAMPLES,
-            )
-            rates = (*found.coverage, found.warned["cost"])
-            yield name, *(f"{100 * x:.1f}" for x in rates), str(found.failures["cost"])
+    for name in filter(names.__contains__, REMEDIES):
+        _, method, samples = REMEDIES[name]
+        found = study(
+            lambda rng: (trial(scenario, SIZES[0], rng), rng),
+            partial(remedy, name),
+            -truth(scenario)["cost"],
+            samples,
+        ).iloc[0]
+        rates = (f"{100 * x:.1f}" for x in (found.coverage, found.warned))
+        yield name, method, f"{found.samples:,.0f}", *rates
 
 
 if __name__ == "__main__":
-    names = [name for name in sys.argv[1:] if name != "remedies"] or list(MODELS)
+    names = [name for name in sys.argv[1:] if name != "remedies"] or [*MODELS, *REMEDIES]
     if "remedies" not in sys.argv:
         header = "Model, Data, Per arm, Cost, Effect, INB, ICER, Test size, Failed"
-        print_table(header.split(", "), cells(names))
-    print_table(["Bootstrap-t", "Cost", "ICER", "Warned", "Failed"], remedies(names))
+        print_table(header.split(", "), cells([name for name in MODELS if name in names]))
+    print_table(["Model", "Method", "Samples", "Cost", "Warned"], remedies(names))

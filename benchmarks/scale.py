@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import dask
 import joblib
 import numpy as np
 import pandas as pd
@@ -40,8 +41,8 @@ def bootstrap(results: Any, backend: str, n_jobs: int) -> None:
 
 def arithmetic() -> None:
     values = np.linspace(1, 2, 50_000)
-    for _ in range(1000):
-        np.exp(np.log(values) * 0.3)
+    for _ in range(1500):
+        np.exp(np.log(values, out=values), out=values)
 
 
 def bare(n_jobs: int) -> None:
@@ -56,10 +57,12 @@ def workers() -> Iterator[tuple[str, ...]]:
         bootstrap, cea.CopulaCEModel.from_formula("cost + time ~ 1", data, **families).fit()
     )
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    # Dask's default makes every temporary array a page fault.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster):
         backends = {"Threads": "threading", "Processes": "loky", "Dask": "dask"}
         two = [partial(job, name, 2) for name in backends.values()]
-        one, *times = seconds(partial(job, "threading", 1), *two, repeats=3)
+        one, *times = seconds(partial(job, "threading", 1), *two, repeats=2)
     for name, time in zip(backends, times, strict=True):
         yield name, f"{one:.2f} s", f"{time:.2f} s", f"{one / time:.2f}"
     one, time = seconds(partial(bare, 1), partial(bare, 2), repeats=3)

@@ -29,9 +29,22 @@ def test_only_skewness_that_survives_is_warned_of(family, options):
     fit(arms(stats.expon, 50, 50))
     fit(arms(stats.expon, 800, 200))
     fit(arms(stats.norm(9), 80, 20))
-    with pytest.warns(cea.SkewnessWarning, match="20 and 80 patients.*bootstrap-t"):
+    with pytest.warns(cea.SkewnessWarning, match="20 and 80 patients.*CopulaCEModel"):
         res = fit(arms(stats.expon, 80, 20))
-    assert any("bootstrap-t" in note for note in res.summary().notes)
+    assert any("CopulaCEModel" in note for note in res.summary().notes)
+
+
+def test_a_copula_model_warns_until_it_shares_shapes():
+    def fit(**options):
+        data = arms(stats.expon, 80, 20)
+        cea.CopulaCEModel.from_formula(
+            "cost + qaly ~ treat", data, treatment="treat", **options
+        ).fit()
+
+    warnings.simplefilter("error", cea.SkewnessWarning)
+    fit(share_shapes=True)
+    with pytest.raises(cea.SkewnessWarning, match="share_shapes"):
+        fit()
 
 
 def test_one_group():

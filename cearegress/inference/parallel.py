@@ -10,6 +10,7 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
@@ -19,6 +20,7 @@ Shared = TypeVar("Shared")
 Result = TypeVar("Result")
 
 _SECONDS_BEFORE_BAR = 2.0
+_LARGE_BLOCK = 30 * 2**20
 
 
 class _OneBlasThread:
@@ -50,6 +52,9 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def _run(function: Callable[[Shared, slice], Result], shared: Shared, batch: slice) -> Result:
+    # Until it has freed a large block, glibc returns every temporary array to the system, and a
+    # new worker then spends most of its time on page faults.
+    np.empty(_LARGE_BLOCK, np.uint8)
     with _ONE_BLAS_THREAD:
         return function(shared, batch)
 

@@ -29,9 +29,15 @@ def skewness_notes(patients: Patients, used: Array | slice = slice(None)) -> tup
     if abs(skewness) * kept.max() <= _TOLERATED:
         return ()
     counts = " and ".join(f"{size:,}" for size in dict.fromkeys((sizes.min(), sizes.max())))
+    advice = (
+        "Use method='bootstrap-fieller' for the ratio."
+        if len(sizes) == 1
+        else "A bootstrap does little better. If its cost margin fits, CopulaCEModel with "
+        "share_shapes=True and method='profile' comes closest."
+    )
     message = (
         f"Costs have skewness {skewness:.1f}. With {counts} patients"
         f"{' in the arms' * (len(sizes) > 1)}, the default intervals are likely to cover too "
-        "rarely. Use method='bootstrap-t'."
+        f"rarely. {advice}"
     )
     return (warn(message, SkewnessWarning),)

@@ -11,6 +11,7 @@ from cearegress.decision.arm_means import ArmMeans
 from cearegress.exceptions import CEAError, ConvergenceError, FormulaError
 from cearegress.inference.sandwich import symmetric
 from cearegress.models.base.estimator import Fit
+from cearegress.models.base.skewness import skewness_notes
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.base.weighted_regression import OrthonormalDesigns, WeightedEstimator
 from cearegress.models.copula import diagnostics
@@ -65,6 +66,8 @@ def fit_by_likelihood(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
     _check_separation(estimator)
     notes += diagnostics.limit_notes(estimator, params)
     notes += diagnostics.mean_notes(likelihood, fitted)
+    if patients.arm.any() and not structure.options["share_shapes"]:
+        notes += skewness_notes(patients, np.isfinite(patients.outcomes[:, 0]))
     if settings["cov_type"] == "nonrobust":
         notes += diagnostics.variance_notes(estimator, params)
     covariance = symmetric(linearised.parameter_covariance(None)[0])
