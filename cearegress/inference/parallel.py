@@ -1,5 +1,6 @@
 """Run numbered batches through joblib, with a progress bar when someone is watching."""
 
+import multiprocessing
 import sys
 import threading
 import warnings
@@ -52,9 +53,10 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def _run(function: Callable[[Shared, slice], Result], shared: Shared, batch: slice) -> Result:
-    # Until it has freed a large block, glibc returns every temporary array to the system, and a
-    # new worker then spends most of its time on page faults.
-    np.empty(_LARGE_BLOCK, np.uint8)
+    if multiprocessing.parent_process() is not None:
+        # Until it has freed a large block, glibc returns every temporary array to the system, and
+        # a new worker then spends much of its time on page faults.
+        np.empty(_LARGE_BLOCK, np.uint8)
     with _ONE_BLAS_THREAD:
         return function(shared, batch)
 
