@@ -12,6 +12,7 @@ from cearegress.data.reading import read_trial
 from cearegress.data.reading.values import MISSING
 from cearegress.datasets import simulate_trial
 from cearegress.exceptions import CEAError
+from cearegress.inference.intervals import BOOTSTRAP_METHODS
 from cearegress.models.bayes import BayesianCEModel
 from cearegress.models.censored import CensoredCostRegression
 from cearegress.models.copula import CopulaCEModel
@@ -85,7 +86,7 @@ def fit(arguments: Namespace) -> str:
     if arguments.bootstrap is not None:
         results = results.bootstrap(arguments.bootstrap, rng=arguments.seed, n_jobs=arguments.jobs)
         method = method or "percentile"
-    elif method in ("percentile", "bca", "bootstrap-t", "bootstrap-fieller"):
+    elif method in BOOTSTRAP_METHODS:
         results = results.bootstrap(rng=arguments.seed, n_jobs=arguments.jobs)
     # The summary also checks the options, so it is made even when the record replaces it.
     parts = [results.summary(wtp, method=method, alpha=alpha)]
