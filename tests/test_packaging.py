@@ -11,7 +11,9 @@ def test_the_minimum_version_run_uses_the_declared_bounds():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = project["optional-dependencies"]
     declared = [*project["dependencies"], *extras["report"], *extras["dask"]]
-    pinned = (ROOT / ".ci" / "minimum-versions.txt").read_text().splitlines()[1:]
+    declared += [item for item in extras["test"] if item.startswith("pyarrow")]
+    lines = (ROOT / ".ci" / "minimum-versions.txt").read_text().splitlines()
+    pinned = [line for line in lines if not line.startswith("#")]
     expected = [re.sub(r"(\[.*\])?>=", "==", item) for item in declared]
     assert [line.removesuffix(".*") for line in pinned] == expected
 
