@@ -59,3 +59,41 @@ def test_failures_are_counted_but_bugs_are_raised():
         cea.simulation_study(generate, lambda x: 1 / 0, 1, reps=5)
     with pytest.raises(cea.CEAError, match="no value for 'mean'"):
         cea.simulation_study(generate, too_short, {"other": 1}, reps=5)
+
+
+def test_plain_numbers_and_tests_need_no_limits():
+    def analyse(x):
+        return {"x": x, "above": x > 2, "test": {"estimate": x, "pvalue": stats.norm.sf(x)}}
+
+    truth = {"x": 1, "above": 0, "test": 1}
+    study = cea.simulation_study(generate, analyse, truth, reps=2000, rng=1)
+    assert study["mean"]["x"] == pytest.approx(1, abs=3.5 / np.sqrt(2000))
+    assert study["mean"]["above"] == pytest.approx(stats.norm.sf(1), abs=0.03)
+    assert study.power["test"] == pytest.approx(stats.norm.sf(stats.norm.isf(0.05) - 1), abs=0.035)
+    assert study[["coverage", "length", "unbounded"]].isna().all(axis=None)
+    assert np.isnan(study.power["x"]) and not study.failures.any()
+
+
+@pytest.mark.parametrize("gap", [{}, {"x": np.nan}, {"x": None}], ids=["absent", "NaN", "None"])
+def test_a_row_without_a_value_is_a_failure(gap):
+    def analyse(x):
+        return {"x": x} if x > 1 else {name: {"estimate": value} for name, value in gap.items()}
+
+    with pytest.warns(cea.StudyWarning, match="'x' lacks an estimate"):
+        row = cea.simulation_study(generate, analyse, 1, reps=200, rng=1).iloc[0]
+    assert row.samples + row.failures == 200 and 70 < row.failures < 130 and row["mean"] > 1.5
+
+
+@pytest.mark.parametrize(
+    "result, message",
+    [
+        (pd.DataFrame({"estimate": [1, 2]}, index=["a", "a"]), "two rows named 'a'"),
+        ({"a": {"estimate": 1, "lower": 0}}, "lacks 'upper'"),
+        ({"b": 1.0}, "no value for 'b'"),
+    ],
+)
+def test_unusable_rows_stop_the_study_at_once(result, message):
+    seen = []
+    with pytest.raises(cea.CEAError, match=message):
+        cea.simulation_study(generate, lambda x: seen.append(x) or result, {"a": 1}, reps=500)
+    assert len(seen) == 1

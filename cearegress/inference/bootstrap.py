@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cearegress._arrays import Array
-from cearegress.inference.parallel import run_jobs
+from cearegress.inference.parallel import batches_of, run_jobs
 
 _WEIGHTS_PER_BATCH = 2**17
 _MOST_PER_BATCH = 256
@@ -95,11 +95,10 @@ def run_bootstrap(
         max(1, _WEIGHTS_PER_BATCH // len(resampler.slot)),
         max(1, _MATRIX_VALUES_PER_BATCH // parameters**2),
     )
-    batches = [slice(start, min(start + size, reps)) for start in range(0, reps, size)]
     results = run_jobs(
         _run_batch,
         (task, resampler),
-        batches,
+        batches_of(reps, size),
         label="Bootstrap",
         n_jobs=n_jobs,
         progress=progress,

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,12 @@ from cearegress._arguments import (
 from cearegress._arrays import Seed
 from cearegress.exceptions import CEAError, CEAWarning, StudyWarning, warn
 from cearegress.inference.confidence_set import ConfidenceSet
-from cearegress.inference.parallel import run_jobs
+from cearegress.inference.parallel import batches_of, run_jobs
 
 _SAMPLES_PER_JOB = 10
+_VALUES = ("estimate", "lower", "upper")
 _Row = dict[str, Any]
+_Truth = float | dict[Hashable, float]
 _Outcome = tuple[dict[Hashable, _Row], str | None, bool]
 
 
@@ -47,8 +50,9 @@ def simulation_study(
         Takes a `numpy.random.Generator`, and returns one sample.
     analyse : callable
         Takes a sample, and returns a table such as ``res.inb(wtp)`` or ``res.icer()``, or a dict
-        of named one-row tables. Rows need ``estimate``, ``lower`` and ``upper``; a
-        ``confidence_set``, ``se`` or ``pvalue`` is used too. A `CEAError` counts as a failure.
+        of named one-row tables or plain numbers. Rows need an ``estimate``; ``lower`` and
+        ``upper``, a ``confidence_set``, ``se`` and ``pvalue`` are used if present. A `CEAError`
+        counts as a failure, and so does a missing estimate or limit.
     truth : float or mapping
         The true value, or one for each row's label.
     reps : int, default 1000
@@ -68,9 +72,9 @@ def simulation_study(
     DataFrame
         For each row of the analysis: ``truth``; ``bias``, ``coverage``, ``lower_error`` (the set
         lies above the truth), ``upper_error``, the mean ``length`` of bounded sets, and
-        ``power``, each with its Monte Carlo error in ``<name>_mcse``; the estimates' ``median``
-        and ``sd``; ``mean_se``; the shares ``unbounded`` and ``warned``; and the counts
-        ``samples`` and ``failures``.
+        ``power``, each with its Monte Carlo error in ``<name>_mcse``; the estimates' ``mean``,
+        ``median`` and ``sd``; ``mean_se``; the shares ``unbounded`` and ``warned``; and the counts
+        ``samples`` and ``failures``. What a row gives no means to measure is NaN.
 
     Warns
     -----
@@ -78,11 +82,11 @@ def simulation_study(
         If any sample fails.
     """
     reps, seed, alpha = check_count("reps", reps, 2), check_seed(rng), check_alpha(alpha)
-    batches = [slice(i, min(i + _SAMPLES_PER_JOB, reps)) for i in range(0, reps, _SAMPLES_PER_JOB)]
+    known = _checked_truth(truth)
     parts = run_jobs(
         _run_samples,
-        (generate, analyse, seed),
-        batches,
+        (generate, analyse, known, seed),
+        batches_of(reps, _SAMPLES_PER_JOB),
         label="Simulation",
         n_jobs=n_jobs,
         progress=progress,
@@ -99,18 +103,26 @@ def simulation_study(
     labels = list(dict.fromkeys(label for rows, _, _ in outcomes for label in rows))
     table = []
     for label in labels:
-        if isinstance(truth, Mapping | pd.Series) and label not in truth:
-            raise CEAError(f"truth has no value for {label!r}. The rows are {listing(labels)}.")
-        value = truth[label] if isinstance(truth, Mapping | pd.Series) else truth
         found = [rows[label] | {"warned": warned} for rows, _, warned in outcomes if label in rows]
-        table.append(_summarise(found, check_number("truth", value), reps, alpha))
+        usable = [row for row in found if not pd.isna([row.get(key, 0) for key in _VALUES]).any()]
+        if lost := reps - errors.total() - len(usable):
+            message = f"{label!r} lacks an estimate or a limit in {lost:,} of {reps:,} samples."
+            warn(f"{message} They count as failures.", StudyWarning)
+        value = known[label] if isinstance(known, dict) else known
+        table.append(_summarise(usable, value, reps, alpha))
     result = pd.DataFrame(table, index=pd.Index(labels))
     result.attrs["seed"] = seed
     return result
 
 
-def _run_samples(shared: tuple[Any, Any, int], samples: slice) -> list[_Outcome]:
-    generate, analyse, seed = shared
+def _checked_truth(truth: Any) -> _Truth:
+    if isinstance(truth, Mapping | pd.Series):
+        return {label: check_number("truth", value) for label, value in truth.items()}
+    return check_number("truth", truth)
+
+
+def _run_samples(shared: tuple[Any, Any, _Truth, int], samples: slice) -> list[_Outcome]:
+    generate, analyse, truth, seed = shared
     outcomes: list[_Outcome] = []
     for number in range(samples.start, samples.stop):
         sample = generate(np.random.default_rng([seed, number]))
@@ -121,24 +133,34 @@ def _run_samples(shared: tuple[Any, Any, int], samples: slice) -> list[_Outcome]
             except CEAError as error:
                 outcomes.append(({}, str(error), False))
                 continue
-        outcomes.append((_rows(result), None, bool(caught)))
+        rows = _rows(result)
+        # Checked here, so that a long study does not run to its end first.
+        if isinstance(truth, dict) and (unknown := [label for label in rows if label not in truth]):
+            raise CEAError(f"truth has no value for {unknown[0]!r}. The rows are {listing(rows)}.")
+        outcomes.append((rows, None, bool(caught)))
     return outcomes
 
 
 def _rows(result: Any) -> dict[Hashable, _Row]:
     if isinstance(result, pd.DataFrame):
+        if not result.index.is_unique:
+            repeated = result.index[result.index.duplicated()][0]
+            raise CEAError(f"analyse gave two rows named {repeated!r}. Return a dict of rows.")
         rows = dict(zip(result.index, result.to_dict("records"), strict=True))
     elif isinstance(result, Mapping):
         rows = {name: _one_row(name, row) for name, row in result.items()}
     else:
         raise CEAError("analyse must return a table such as res.inb(wtp), or a dict of them.")
     for name, row in rows.items():
-        if absent := {"estimate", "lower", "upper"} - set(row):
+        needed = _VALUES if row.keys() & {"lower", "upper"} else _VALUES[:1]
+        if absent := set(needed) - set(row):
             raise CEAError(f"Row {name!r} from analyse lacks {listing(sorted(absent))}.")
     return rows
 
 
 def _one_row(name: Hashable, row: Any) -> _Row:
+    if isinstance(row, Real | np.bool_):
+        return {"estimate": float(row)}
     if isinstance(row, pd.DataFrame) and len(row) == 1:
         return row.to_dict("records")[0]
     if not isinstance(row, Mapping | pd.Series):
@@ -146,9 +168,15 @@ def _one_row(name: Hashable, row: Any) -> _Row:
     return dict(row)
 
 
+def _confidence_set(row: _Row) -> ConfidenceSet | None:
+    if "confidence_set" in row:
+        return row["confidence_set"]
+    return ConfidenceSet(((row["lower"], row["upper"]),)) if "lower" in row else None
+
+
 def _summarise(rows: list[_Row], truth: float, reps: int, alpha: float) -> _Row:
-    rows = [r for r in rows if not np.isnan([r["estimate"], r["lower"], r["upper"]]).any()]
-    sets = [r.get("confidence_set") or ConfidenceSet(((r["lower"], r["upper"]),)) for r in rows]
+    sets = [found for row in rows if (found := _confidence_set(row)) is not None]
+    tests = [row["pvalue"] < alpha for row in rows if not pd.isna(row.get("pvalue"))]
     estimates = np.array([row["estimate"] for row in rows], dtype=float)
     measures = {
         "bias": estimates - truth,
@@ -156,16 +184,14 @@ def _summarise(rows: list[_Row], truth: float, reps: int, alpha: float) -> _Row:
         "lower_error": [found.lower > truth for found in sets],
         "upper_error": [found.upper < truth for found in sets],
         "length": [found.upper - found.lower for found in sets if found.is_bounded],
-        "power": [
-            row["pvalue"] < alpha if "pvalue" in row else 0 not in found
-            for row, found in zip(rows, sets, strict=True)
-        ],
+        "power": tests or [0 not in found for found in sets],
     }
     summary: _Row = {"truth": truth}
     for name, values in measures.items():
         summary[name], spread = _mean_and_sd(values)
         summary[f"{name}_mcse"] = spread / math.sqrt(max(len(values), 1))
     return summary | {
+        "mean": _mean_and_sd(estimates)[0],
         "median": float(np.median(estimates)) if rows else math.nan,
         "sd": _mean_and_sd(estimates)[1],
         "mean_se": _mean_and_sd([row["se"] for row in rows if "se" in row])[0],

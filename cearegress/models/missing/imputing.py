@@ -16,7 +16,7 @@ from cearegress.data.subgroups import By, by_columns
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.exceptions import BootstrapWarning, CEAError, CEAWarning, warn
 from cearegress.inference.bootstrap import by_cluster, run_bootstrap, stratified
-from cearegress.inference.parallel import run_jobs
+from cearegress.inference.parallel import batches_of, run_jobs
 from cearegress.models.base.resampling import all_finite, failure_note
 from cearegress.models.missing.pooling import PooledResults, pool, unwrapped
 
@@ -83,11 +83,10 @@ def _completed(
     progress: bool | None,
 ) -> list[pd.DataFrame]:
     size = min(_MOST_PER_BATCH, max(1, _VALUES_PER_BATCH // imputer.data.size))
-    batches = [slice(start, min(start + size, m)) for start in range(0, m, size)]
     parts = run_jobs(
         _impute_batch,
         (imputer, seed),
-        batches,
+        batches_of(m, size),
         label="Imputation",
         n_jobs=n_jobs,
         progress=progress,
