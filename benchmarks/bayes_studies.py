@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import coverage, print_table, seconds, study
+from measure import counts, coverage, print_table, seconds, study
 from scipy import stats
 
 import cearegress as cea
@@ -33,20 +33,18 @@ def fit(data: pd.DataFrame, **settings: Any) -> Any:
 
 
 def recovery() -> Iterator[tuple[str, str]]:
-    rng, apart = np.random.default_rng(1), ((0, 1, 2), (3, 4, 5))
+    def recovered(truth: tuple[Any, ...], data: pd.DataFrame) -> dict[str, bool]:
+        return {"recovered": fit(data, draws=100).partitions().partition[0] == truth}
+
+    apart = ((0, 1, 2), (3, 4, 5))
     for name, gap, truth in (
         ("All agree", 0, (tuple(range(6)),)),
         ("Two groups, 1 SD apart", 1, apart),
         ("Two groups, 0.5 SD apart", 0.5, apart),
     ):
         shifts = gap * np.repeat([[0, 0], [1, 1]], 3, axis=0)
-        found = [
-            fit(trial(shifts, rng), draws=100).partitions().partition[0] for _ in range(SAMPLES)
-        ]
-        yield (
-            f"{name}: true partition is the most probable",
-            f"{np.mean([f == truth for f in found]):.1%}",
-        )
+        found = study(partial(trial, shifts), partial(recovered, truth), 1, SAMPLES)
+        yield f"{name}: true partition is the most probable", f"{found['mean'].item():.1%}"
 
     def analyse(data: pd.DataFrame) -> dict[str, Any]:
         kinds = {"averaged over partitions": True, "without clustering": False}
@@ -80,12 +78,17 @@ def ranks(right: str, dependence: str, rng: np.random.Generator) -> np.ndarray:
     return np.array([(drawn[:, 0, 0] < means[0, 0]).sum(), net.sum(), (new < patient).sum()])
 
 
+def deciles(found: np.ndarray) -> dict[tuple[int, int], bool]:
+    return {
+        (i, decile): rank // 10 == decile for i, rank in enumerate(found) for decile in range(10)
+    }
+
+
 def calibration() -> Iterator[tuple[str, ...]]:
-    rng = np.random.default_rng(1)
     for sampler, right in (("Exact", "treat"), ("Gibbs", "treat + x")):
         for dependence in ("bivariate", "independent"):
-            found = np.array([ranks(right, dependence, rng) for _ in range(SBC_SAMPLES)])
-            tests = (stats.chisquare(np.bincount(r // 10, minlength=10)).pvalue for r in found.T)
+            found = study(partial(ranks, right, dependence), deciles, 0.1, SBC_SAMPLES)
+            tests = stats.chisquare(counts(found).unstack(), axis=1).pvalue
             yield sampler, dependence, *(f"{p:.2f}" for p in tests)
 
 

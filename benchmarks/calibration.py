@@ -26,7 +26,7 @@ def truth(scenario: str) -> dict[str, float]:
     cost, effect = 600.0, 0.002 if scenario == "no effect" else 0.05
     return true_increments({"cost": cost, "effect": effect}, WTP) | {
         "ICER": cost / effect,
-        "test": 0.0,
+        "test": 0.05,
     }
 
 
@@ -131,12 +131,7 @@ REMEDIES = {
 
 def analyse(fit: Callable[..., Any], generated: tuple[pd.DataFrame, np.random.Generator]) -> Any:
     results = fit(*generated)
-    test = {
-        "estimate": 0.0,
-        "lower": 0.0,
-        "upper": 0.0,
-        "pvalue": results.subgroup_test("male", WTP).pvalue,
-    }
+    test = results.subgroup_test("male", WTP).pvalue < 0.05
     return increment_rows(results, WTP) | {"ICER": results.icer(), "test": test}
 
 
@@ -156,7 +151,7 @@ def cells(names: list[str]) -> Iterator[tuple[str, ...]]:
                 shown = (
                     f"{x:.1f}" if low <= round(x, 1) <= high else f"**{x:.1f}**" for x in covered
                 )
-                size_of_test = f"{100 * found.power['test']:.1f}"
+                size_of_test = f"{100 * found['mean']['test']:.1f}"
                 yield name, scenario, f"{size:,}", *shown, size_of_test, str(found.failures["INB"])
 
 

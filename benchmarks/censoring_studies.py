@@ -3,7 +3,6 @@
 import itertools
 import sys
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 from measure import (
     SUMMARY_HEADER,
+    counts,
     increment_rows,
     print_table,
     study,
@@ -29,6 +29,7 @@ PARTITION = {
 }
 COPULAS = ("gaussian", "clayton", "gumbel")
 MARGINS = ("normal", "gamma", "lognormal")
+TAU_METHODS = ("ipcw", "oakes", "complete-case")
 LEVELS = (0.15, 0.3, 0.7)
 # The paper's mean tau by censoring level, and its percentage of right choices among three copulas
 # (its row 18 sums to 770; we read 531 as 261).
@@ -95,49 +96,55 @@ def coverages() -> Iterator[tuple[str, ...]]:
     yield from summary_rows(study(accruing, weighted_copula, truth, 2000))
 
 
+def fontaine(copula: str, margin: str, level: float, rng: np.random.Generator) -> pd.DataFrame:
+    return cea.datasets.simulate_fontaine(
+        copula=copula, cost_family=margin, censoring=level, rng=rng
+    )
+
+
+def taus(data: pd.DataFrame) -> dict[str, float]:
+    observed = {"effect": data.observed}
+    return {
+        method: cea.kendall_tau(data.cost, data.qaly, observed=observed, method=method)
+        for method in TAU_METHODS
+    }
+
+
 def mean_taus() -> Iterator[tuple[str, ...]]:
-    rng, methods = np.random.default_rng(1), ("ipcw", "oakes", "complete-case")
+    """Tau depends on ranks alone, so one cost margin stands for the paper's three."""
     for level, paper in PAPER_TAU.items():
-        taus = np.empty((3, 300, 3))
-        for (i, copula), (j, margin) in itertools.product(enumerate(COPULAS), enumerate(MARGINS)):
-            for k in range(100):
-                data = cea.datasets.simulate_fontaine(
-                    copula=copula, cost_family=margin, censoring=level, rng=rng
-                )
-                observed = {"effect": data.observed}
-                taus[i, 100 * j + k] = [
-                    cea.kendall_tau(data.cost, data.qaly, observed=observed, method=m)
-                    for m in methods
-                ]
-        each = (", ".join(f"{x:.3f}" for x in column) for column in taus.mean(axis=1).T)
-        pooled = taus[..., 2]
-        yield f"{level:.0%}", *each, f"{pooled.mean():.4f} ({pooled.var():.5f})", f"{paper:.4f}"
+        found = [
+            study(partial(fontaine, copula, "gamma", level), taus, 0.6, 1000) for copula in COPULAS
+        ]
+        each = (", ".join(f"{own['mean'][m]:.3f}" for own in found) for m in TAU_METHODS)
+        means, sds = np.array([own.loc["complete-case", ["mean", "sd"]] for own in found]).T
+        variance = np.mean(sds**2) + means.var()
+        yield f"{level:.0%}", *each, f"{means.mean():.4f} ({variance:.5f})", f"{paper:.4f}"
+
+
+def chosen_rightly(copula: str, margin: str, data: pd.DataFrame) -> dict[str, bool]:
+    table = cea.CopulaCEModel.select(
+        "cost + qaly ~ 1",
+        data,
+        observed={"effect": "observed"},
+        cost_families=MARGINS,
+        effect_families=["normal"],
+        copulas=COPULAS,
+    ).table
+    chosen = table[table.chosen].iloc[-1]
+    return {"margin": chosen.cost_family == margin, "copula": chosen.copula == copula}
 
 
 def choices() -> Iterator[tuple[str, ...]]:
-    rng, paper = np.random.default_rng(2), itertools.chain(*PAPER_CHOICES.values())
-    for copula, margin in itertools.product(COPULAS, MARGINS):
+    paper = itertools.chain(*PAPER_CHOICES.values())
+    for design in itertools.product(COPULAS, MARGINS):
         cells = []
         for level in LEVELS:
-            right: Counter[str] = Counter()
-            for _ in range(100):
-                data = cea.datasets.simulate_fontaine(
-                    copula=copula, cost_family=margin, censoring=level, rng=rng
-                )
-                table = cea.CopulaCEModel.select(
-                    "cost + qaly ~ 1",
-                    data,
-                    observed={"effect": "observed"},
-                    cost_families=MARGINS,
-                    effect_families=["normal"],
-                    copulas=COPULAS,
-                ).table
-                chosen = table[table.chosen].iloc[-1]
-                right.update(
-                    margin=int(chosen.cost_family == margin), copula=int(chosen.copula == copula)
-                )
-            cells.append((right["margin"], right["copula"], next(paper)))
-        yield copula, margin, *(", ".join(map(str, column)) for column in zip(*cells, strict=True))
+            found = study(
+                partial(fontaine, *design, level), partial(chosen_rightly, *design), 1, 100
+            )
+            cells.append((*counts(found), next(paper)))
+        yield *design, *(", ".join(map(str, column)) for column in zip(*cells, strict=True))
 
 
 if __name__ == "__main__":

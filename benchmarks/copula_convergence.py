@@ -1,17 +1,15 @@
 """How often a copula model converges from its default start, over varied simulated trials."""
 
-import warnings
-from collections import Counter
-
 import numpy as np
 import pandas as pd
-from measure import print_table
+from measure import counts, print_table, study
 
 import cearegress as cea
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
 
 SAMPLES = 1000
+OUTCOMES = ("converged", "converged to an infinite mean", "did not converge")
 FAMILIES = ["normal", "gamma", "lognormal", "weibull", "gengamma", "beta"]
 
 
@@ -22,8 +20,7 @@ def draw(
     return MARGINS[family]().quantile(level, shift, shapes.get(family, [spread]))
 
 
-def attempt(number: int) -> str:
-    rng = np.random.default_rng([1, number])
+def generate(rng: np.random.Generator) -> cea.CopulaCEModel:
     n = round(np.exp(rng.uniform(np.log(50), np.log(2000))))
     cost, effect, name = (str(rng.choice(x)) for x in (FAMILIES[:5], FAMILIES, list(COPULAS)))
     copula = COPULAS[name]
@@ -36,7 +33,7 @@ def attempt(number: int) -> str:
     data["effect"] = draw(effect, v, shift, rng.uniform(0.1, 0.6), rng)
     if cost != "normal" and rng.random() < 0.3:
         data.loc[u < -2, "cost"] = 0.0
-    model = cea.CopulaCEModel.from_formula(
+    return cea.CopulaCEModel.from_formula(
         "cost + effect ~ treat + x",
         data,
         treatment="treat",
@@ -44,16 +41,21 @@ def attempt(number: int) -> str:
         effect_family=effect,
         copula=name,
     )
+
+
+def attempt(model: cea.CopulaCEModel) -> dict[str, bool]:
+    outcome = "converged"
     try:
         model.fit()
     except cea.ConvergenceError:
-        return "did not converge"
-    except cea.CEAError:
-        return "converged to an infinite mean"
-    return "converged"
+        outcome = "did not converge"
+    except cea.CEAError as error:
+        if "infinite mean" not in str(error):
+            raise
+        outcome = "converged to an infinite mean"
+    return {name: name == outcome for name in OUTCOMES}
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", cea.CEAWarning)
-    outcomes = Counter(attempt(number) for number in range(SAMPLES))
-    print_table(["Outcome", "Samples"], outcomes.most_common())
+    found = study(generate, attempt, 0, SAMPLES)
+    print_table(["Outcome", "Samples"], counts(found).items())

@@ -61,6 +61,11 @@ def study(generate: Callable[..., Any], analyse: Callable[..., Any], truth: Any,
     return cea.simulation_study(generate, analyse, truth, reps=reps, rng=1, n_jobs=jobs)
 
 
+def counts(found: Any) -> pd.Series:
+    """How often each of a study's Booleans was true."""
+    return (found["mean"] * found.samples).round().astype(int)
+
+
 def coverage(row: Any) -> str:
     """Coverage, then the lower and upper error rates, in percent."""
     return f"{100 * row.coverage:.1f} ({100 * row.lower_error:.1f}, {100 * row.upper_error:.1f})"
@@ -68,10 +73,8 @@ def coverage(row: Any) -> str:
 
 def increment_rows(results: Any, wtp: float) -> dict[str, Any]:
     """The first comparison's increments and net benefit, as rows for a simulation study."""
-    row, ends = (
-        results.increments().iloc[0],
-        {"estimate": "", "se": "_se", "lower": "_lower", "upper": "_upper"},
-    )
+    row = results.increments().iloc[0]
+    ends = {"estimate": "", "se": "_se", "lower": "_lower", "upper": "_upper"}
     rows = {key: {name: row[key + end] for name, end in ends.items()} for key in ("cost", "effect")}
     return rows | {"INB": results.inb(wtp).iloc[0]}
 
