@@ -31,10 +31,10 @@ from cearegress.exceptions import (
 from cearegress.inference.confidence_set import ConfidenceSet
 from cearegress.inference.normal_ratio import NormalRatio
 from cearegress.inference.study import simulation_study
-from cearegress.models.base.reporting import compare
 from cearegress.models.base.results import CEResults
 from cearegress.models.bayes import BayesianCEModel, BayesianCEResults, ConjugatePrior
 from cearegress.models.censored import CensoredCostRegression, CensoredCostResults
+from cearegress.models.comparison import compare
 from cearegress.models.copula import CopulaCEModel, CopulaCEResults, CopulaSelection
 from cearegress.models.glm import GLMCEModel, GLMCEResults
 from cearegress.models.missing import PooledResults, bootstrap_imputed, impute, pool, tipping_point

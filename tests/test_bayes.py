@@ -45,10 +45,8 @@ def test_student_predictive_against_closed_form_and_quadrature(trial):
 
 def test_bivariate_net_benefit_is_students_with_covariates(trial):
     data = trial.groupby("arm").head(9)
-    res, peer = (
-        bayes(data, "cost + qaly ~ arm * age"),
-        smf.ols("I(2e4 * qaly - cost) ~ age", data[data.arm == NEW]).fit(),
-    )
+    res = bayes(data, "cost + qaly ~ arm * age")
+    peer = smf.ols("I(2e4 * qaly - cost) ~ age", data[data.arm == NEW]).fit()
     at = peer.get_prediction(pd.DataFrame({"age": [70]}))
     # A bivariate t on 7 - 1 degrees of freedom, from the inverse Wishart.
     expected = stats.t(6, at.predicted_mean[0], at.se_obs[0] * np.sqrt(7 / 6))

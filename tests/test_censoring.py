@@ -435,10 +435,8 @@ class TestCopula:
     def test_weighted_covariance_is_the_case_weight_derivative(self):
         options = {"time": "time", "event": "event", "horizon": 60}
         data = accruing(80)
-        res, censoring = (
-            self.model(data, **options).fit(),
-            self.model(data, **options)._likelihood.censored,
-        )
+        res = self.model(data, **options).fit()
+        censoring = self.model(data, **options)._likelihood.censored
         logs = np.log(data[["cost", "qaly"]].to_numpy())
 
         def closed_form(cases):

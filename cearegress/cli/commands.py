@@ -7,32 +7,19 @@ from typing import Any
 
 import pandas as pd
 
+from cearegress.cli.options import MODELS
 from cearegress.data.columns import get_column
 from cearegress.data.reading import read_trial
 from cearegress.data.reading.values import MISSING
 from cearegress.datasets import simulate_trial
 from cearegress.exceptions import CEAError
 from cearegress.inference.intervals import BOOTSTRAP_METHODS
-from cearegress.models.bayes import BayesianCEModel
-from cearegress.models.censored import CensoredCostRegression
-from cearegress.models.copula import CopulaCEModel
-from cearegress.models.glm import GLMCEModel
-from cearegress.models.multicentre import MultiCentreCEModel
 from cearegress.models.sur import SURRatioModel
 from cearegress.report.documents import writer_for
 from cearegress.report.plots.style import Units
-from cearegress.report.results_table import formatted
 
 _DEMO_WTP = 25_000
 _DEMO_SEED = 1
-_MODELS: dict[str, Any] = {
-    "sur": SURRatioModel,
-    "glm": GLMCEModel,
-    "copula": CopulaCEModel,
-    "censored": CensoredCostRegression,
-    "bayes": BayesianCEModel,
-    "multicentre": MultiCentreCEModel,
-}
 _MODEL_OPTIONS = (
     "cost_family",
     "effect_family",
@@ -94,12 +81,8 @@ def fit(arguments: Namespace) -> str:
         parts = [results.to_json(by)]
     elif by:
         test = results.subgroup_test(by, wtp, alpha=alpha)._heading()
-        means, table = results._named(by), results.table(wtp, by, method=method, alpha=alpha)
-        groups = range(len(means.groups))
-        parts += [
-            *(formatted(means, table, g, wtp, alpha, Units()).as_text() for g in groups),
-            test,
-        ]
+        tables = results._formatted(wtp, by, method, alpha, Units())
+        parts += [*(table.as_text() for table in tables), test]
     if arguments.report:
         units = {"currency": arguments.currency, "effect_unit": arguments.effect_unit}
         results.report(arguments.report, wtp, by, method=method, alpha=alpha, **units)
@@ -134,7 +117,7 @@ def _fitted(arguments: Namespace, formula: Any, data: pd.DataFrame) -> Any:
     name = arguments.model or (
         "censored" if arguments.time else "multicentre" if arguments.centre else "sur"
     )
-    family = _MODELS[name]
+    family = MODELS[name]
     options = {
         key: value for key in _MODEL_OPTIONS if (value := getattr(arguments, key)) is not None
     }

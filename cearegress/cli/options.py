@@ -2,11 +2,24 @@
 
 import argparse
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from cearegress._version import __version__
+from cearegress.models.bayes import BayesianCEModel
+from cearegress.models.censored import CensoredCostRegression
+from cearegress.models.copula import CopulaCEModel
+from cearegress.models.glm import GLMCEModel
+from cearegress.models.multicentre import MultiCentreCEModel
+from cearegress.models.sur import SURRatioModel
 
-MODELS = ("sur", "glm", "copula", "censored", "bayes", "multicentre")
+MODELS: dict[str, Any] = {
+    "sur": SURRatioModel,
+    "glm": GLMCEModel,
+    "copula": CopulaCEModel,
+    "censored": CensoredCostRegression,
+    "bayes": BayesianCEModel,
+    "multicentre": MultiCentreCEModel,
+}
 # The library's keywords that are flags of the same name.
 FLAGS = (
     *("decimal", "separator", "encoding", "sheet", "header", "treatment", "control", "wtp", "by"),

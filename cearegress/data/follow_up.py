@@ -74,10 +74,8 @@ class Censoring:
 
     def options(self) -> dict[str, Any]:
         """The checked settings, as plain values that can be saved."""
-        observed, periods = (
-            by_outcome("observed", self.observed),
-            by_outcome("periods", self.periods),
-        )
+        observed = by_outcome("observed", self.observed)
+        periods = by_outcome("periods", self.periods)
         timing = [
             name
             for name in ("time", "event", "horizon", "periods", "cuts")

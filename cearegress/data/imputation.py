@@ -47,10 +47,8 @@ class Imputer:
         self, data: Any, treatment: Hashable | None, columns: Any, cycles: int, donors: int
     ) -> None:
         self.data, self._names = as_frame(data), column_names(columns, treatment)
-        self._cycles, self._donors = (
-            check_count("cycles", cycles, 1),
-            check_count("donors", donors, 1),
-        )
+        self._cycles = check_count("cycles", cycles, 1)
+        self._donors = check_count("donors", donors, 1)
         self.arms, self.arm = arms_of(self.data, treatment)
         if (self.arm < 0).any():
             raise DataError(

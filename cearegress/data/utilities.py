@@ -161,10 +161,8 @@ def _long(data: pd.DataFrame, utility: Any, time: Any, death: Any, id: Hashable)
         place, when[:] = np.searchsorted(schedule, times), schedule
     else:
         place = np.arange(len(times)) - np.repeat(np.cumsum(visits) - visits, visits)
-    value[patient, place], when[patient, place] = (
-        read_numbers(get_column(data, utility))[order],
-        times,
-    )
+    value[patient, place] = read_numbers(get_column(data, utility))[order]
+    when[patient, place] = times
     died = np.full(len(index), np.nan)
     if death is not None:
         recorded = pd.Series(read_numbers(get_column(data, death))[order]).groupby(patient)

@@ -78,10 +78,8 @@ class CensoredSample:
         side = OUTCOMES.index(check_choice("outcome", outcome, OUTCOMES))
         follow_up, curves = self.follow_ups[side], []
         for stratum, (run, times) in enumerate(zip(follow_up.runs, follow_up.times, strict=True)):
-            own, remaining = (
-                follow_up.time[follow_up.strata == stratum],
-                self.curve(side).remaining[0, run],
-            )
+            own = follow_up.time[follow_up.strata == stratum]
+            remaining = self.curve(side).remaining[0, run]
             corners = np.r_[min(0, own.min()), times, min(own.max(), follow_up.horizon)]
             name = self.stratum_name(stratum, str).removeprefix("arm ")
             curves.append((name, corners, np.r_[remaining, remaining[-1]]))

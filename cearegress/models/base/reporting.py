@@ -2,17 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from cearegress._arguments import check_alpha, check_path, check_wtp, listing, strict_keywords
+from cearegress._arguments import check_alpha, check_path, check_wtp, strict_keywords
 from cearegress.data.subgroups import By, by_columns
-from cearegress.decision.labels import make_index
-from cearegress.exceptions import CEAError, CEAWarning, warn
+from cearegress.exceptions import CEAWarning, warn
 from cearegress.models.base.plotting import Plotting, wtp_grid
 from cearegress.models.base.post_estimation import linear_twin
 from cearegress.report import results_table
@@ -63,6 +62,16 @@ class Reporting(Plotting):
         return results_table.standard_table(
             means, value, linear_twin(method), method, check_alpha(alpha)
         )
+
+    def _formatted(
+        self, wtp: float, by: By, method: str | None, alpha: float, units: Units
+    ) -> list[Table]:
+        """The standard table as journals print it, once for each subgroup."""
+        means, frame = self._named(by), self.table(wtp, by, method=method, alpha=alpha)
+        return [
+            results_table.formatted(means, frame, group, wtp, alpha, units)
+            for group in range(len(means.groups))
+        ]
 
     def _figures(self, wtp: float, units: Units) -> list[Figure]:
         """The family's own figures in a report."""
@@ -128,37 +137,34 @@ class Reporting(Plotting):
         paragraph = methods_paragraph(self._description, overall, linear, method, alpha)
         sections: dict[str, Section] = {"Methods": [paragraph]}
         sheets, figures = {}, self._figures(wtp, units)
-        for names in dict.fromkeys([(), by]) if len(overall.arms) > 1 else ():
-            heading, means = "Subgroups" if names else "Results", self._named(names, method)
-            sheets[heading] = frame = self.table(wtp, names, method=method, alpha=alpha)
-            groups = range(len(means.groups))
-            sections[heading] = [
-                results_table.formatted(means, frame, g, wtp, alpha, units) for g in groups
-            ]
-            if not names:
-                sections["Notes and warnings"] = []
-                figures = [*self._decision_figures(wtp, by, linear, alpha, units), *figures]
-                sheets["CEAC"], sheets["EVPI"] = (
-                    self.ceac(wtp_grid(wtp)[::4]),
-                    self.evpi(wtp_grid(wtp)[::4]),
-                )
-            elif len(groups) > 1 and not self._fixed_effect_problem(names):
-                test = self.subgroup_test(names, wtp, alpha=alpha)
-                sections[heading].append(test._heading().replace("\n", " ") + ".")
+        compared = len(overall.arms) > 1
+        if compared:
+            sections["Results"] = [*self._formatted(wtp, None, method, alpha, units)]
+            sheets["Results"] = self.table(wtp, method=method, alpha=alpha)
+            sheets["CEAC"] = self.ceac(wtp_grid(wtp)[::4])
+            sheets["EVPI"] = self.evpi(wtp_grid(wtp)[::4])
+            figures = [*self._decision_figures(wtp, by, linear, alpha, units), *figures]
+        sections["Notes and warnings"] = [*summary.notes]
+        if compared and by:
+            sections["Subgroups"] = [*self._formatted(wtp, by, method, alpha, units)]
+            sheets["Subgroups"] = self.table(wtp, by, method=method, alpha=alpha)
+            if len(sections["Subgroups"]) > 1 and not self._fixed_effect_problem(by):
+                test = self.subgroup_test(by, wtp, alpha=alpha)
+                sections["Subgroups"].append(test._heading().replace("\n", " ") + ".")
                 sheets["Subgroup test"] = test.table.assign(
                     statistic=test.statistic, test_df=test.df, test_pvalue=test.pvalue
                 )
         if overall.counts is not None:
             sheets["Means"] = self.means(method=linear, alpha=alpha)
-        if len(overall.arms) == 1:
+        if not compared:
             sheets["Ratio"] = self.rce(method, by, alpha=alpha)
         if (own := self._description.coefficients) is not None:
             columns = {"estimate": own.values, "se": own.covariance.diagonal() ** 0.5}
             sheets["Coefficients"] = pd.DataFrame(
                 columns, index=pd.Index(own.names, name="parameter")
             )
-        sections["Notes and warnings"] = [*summary.notes]
-        sections |= {"Figures": [*figures]} if figures else {}
+        if figures:
+            sections["Figures"] = [*figures]
         return Document(sections | {"Details": [*summary._parts[1:]]}, sheets)
 
     def _decision_figures(
@@ -196,65 +202,3 @@ class Reporting(Plotting):
                 )
             )
         return figures
-
-
-@strict_keywords
-def compare(
-    analyses: Mapping[Hashable, Any],
-    wtp: float,
-    *,
-    by: By = None,
-    method: str | Mapping[Hashable, str] | None = None,
-    alpha: float = 0.05,
-) -> pd.DataFrame:
-    """A base case and its sensitivity analyses, side by side.
-
-    Parameters
-    ----------
-    analyses : dict
-        Results of any kind, under their labels. All must have the same control.
-    wtp : float
-        Willingness to pay for one unit of effect.
-    by, alpha
-        As for ``table``.
-    method : str or dict, optional
-        The intervals, for all analyses or by label; by default each one's own default.
-
-    Returns
-    -------
-    DataFrame
-        By analysis and arm, the rows of ``table`` for all arms but the control. ``n`` counts the
-        patients of both arms, and ``probability`` is still that of being best among all.
-    """
-    if (
-        not isinstance(analyses, Mapping)
-        or not analyses
-        or not all(hasattr(r, "_arm_means") for r in analyses.values())
-    ):
-        raise CEAError("compare takes a dict of fitted results, as in {'Base case': res}.")
-    controls = {label: results._arm_means(()).arms[0] for label, results in analyses.items()}
-    if len(set(controls.values())) > 1:
-        raise CEAError(f"The analyses have different controls, {controls}. Give them the same one.")
-    methods = method if isinstance(method, Mapping) else dict.fromkeys(analyses, method)
-    if unknown := methods.keys() - analyses.keys():
-        raise CEAError(
-            f"method names {listing(unknown)}, but the analyses are {listing(analyses)}."
-        )
-    parts = []
-    for label, results in analyses.items():
-        table, groups = (
-            results.table(wtp, by, method=methods.get(label), alpha=alpha),
-            len(results._arm_means(by_columns(by)).groups),
-        )
-        both = table["n"].to_numpy().reshape(-1, groups)
-        parts.append(
-            table.iloc[groups:]
-            .drop(columns=["cost", "effect"])
-            .assign(n=(both[1:] + both[0]).ravel())
-        )
-    rows = [
-        (label, *(key if isinstance(key, tuple) else (key,)))
-        for label, part in zip(analyses, parts, strict=True)
-        for key in part.index
-    ]
-    return pd.concat(parts).set_axis(make_index(["analysis", *parts[0].index.names], rows))

@@ -226,10 +226,8 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
     def _estimator(self) -> Estimator:
         if self.cov_type != "cluster":
             return self.model._estimator(self._fit)
-        model, fit = (
-            self.model,
-            replace(self._fit, settings=self._fit.settings | {"cov_type": "HC0"}),
-        )
+        model = self.model
+        fit = replace(self._fit, settings=self._fit.settings | {"cov_type": "HC0"})
         return ClusteredEstimator(
             model._estimator(fit), model._working(fit), model._layout, model._patients, fit.params
         )

@@ -53,11 +53,9 @@ class Equation:
     @np.errstate(all="ignore")
     def terms(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """Each patient's quasi-likelihood, its slope, and its observed and expected curvature."""
-        eta, link, scale = (
-            self._level + x @ self._basis.T,
-            self.family.link,
-            self.weights / self._dispersion,
-        )
+        eta = self._level + x @ self._basis.T
+        link = self.family.link
+        scale = self.weights / self._dispersion
         mu, slope = self.family.mean(eta), link.inverse_deriv(eta)
         variance, rise = self.family.variance(mu)
         pull, expected = scale * (self._y - mu) / variance, scale * slope**2 / variance
@@ -149,11 +147,9 @@ class GLMEstimator:
             Equation(key, layout, patients, f) for key, f in zip(OUTCOMES, families, strict=True)
         ]
         self.predictor = LinkPredictor(layout, patients, families)
-        self._settings, self._params, self._everybody = (
-            settings,
-            params,
-            np.ones((1, len(patients))),
-        )
+        self._settings = settings
+        self._params = params
+        self._everybody = np.ones((1, len(patients)))
 
     def first_fit(self) -> list[Array]:
         """Each equation's coefficients in the full sample."""

@@ -71,10 +71,8 @@ class Analysis:
                 "theirs is mostly borrowed."
             )
         draws = self._within.coefficients(arm_means, self._generator)
-        effective, rhat = (
-            min(pool["effective"] for pool in pools),
-            max(pool["rhat"] for pool in pools),
-        )
+        effective = min(pool["effective"] for pool in pools)
+        rhat = max(pool["rhat"] for pool in pools)
         self._notes += mixing_notes(
             effective, rhat, len(draws), "Raise draws, or pass clustering=False."
         )
@@ -193,10 +191,8 @@ class Analysis:
     ) -> tuple[Any, ...]:
         settings, count = self._settings, len(centres)
         evidence = Evidence(np.moveaxis(precisions, 0, -1), scores.T, pattern)
-        hierarchical, method = (
-            self._options["partition_prior"] == "hierarchical",
-            settings["method"],
-        )
+        hierarchical = self._options["partition_prior"] == "hierarchical"
+        method = settings["method"]
         if settings["clustering"] and method == "exact" and count > MOST_ENUMERATED:
             raise CEAError(
                 f"Partitions are enumerated for at most {MOST_ENUMERATED} centres, not "

@@ -45,19 +45,15 @@ def log_integral(precision: Array, score: Array) -> Array:
     for _ in range(len(score)):
         pivot, column = precision[0, 0], precision[1:, 0] / precision[0, 0]
         quadratic, determinant = quadratic + score[0] ** 2 / pivot, determinant * pivot
-        precision, score = (
-            precision[1:, 1:] - column[:, None] * precision[0, 1:],
-            score[1:] - column * score[0],
-        )
+        precision = precision[1:, 1:] - column[:, None] * precision[0, 1:]
+        score = score[1:] - column * score[0]
     return (quadratic - np.log(determinant)) / 2
 
 
 def normal_draws(precision: Array, score: Array, generator: np.random.Generator) -> Array:
     """Draws from the normal distributions with these precisions and scores."""
-    matrices, vectors = (
-        np.moveaxis(precision, (0, 1), (-2, -1)),
-        np.moveaxis(score, 0, -1)[..., None],
-    )
+    matrices = np.moveaxis(precision, (0, 1), (-2, -1))
+    vectors = np.moveaxis(score, 0, -1)[..., None]
     noise = np.linalg.cholesky(matrices) @ generator.standard_normal(vectors.shape)
     return np.moveaxis(np.linalg.solve(matrices, vectors + noise)[..., 0], -1, 0)
 

@@ -200,11 +200,9 @@ class MultiCentreCEResults(CEResults):
         -------
         matplotlib.axes.Axes
         """
-        table, units, nested = (
-            self.centres(wtp, alpha=alpha),
-            Units(currency, effect_unit),
-            self._fit.details["nested"],
-        )
+        table = self.centres(wtp, alpha=alpha)
+        units = Units(currency, effect_unit)
+        nested = self._fit.details["nested"]
         means, labels, rows, gap = self._named(), [], [], [np.nan] * 3
         margins = special.ndtri([0.5, alpha / 2, 1 - alpha / 2])
         for arm in range(not nested, len(means.arms)):

@@ -188,10 +188,8 @@ def forest(
     for number, (name, values) in enumerate(series.items()):
         # A row with only one series has it on the line.
         alone = sum(np.isfinite(other[:, 0]) for other in series.values()) == 1
-        places, colour = (
-            np.arange(len(labels)) + np.where(alone, 0, shifts[number]),
-            style.colour(number + 1),
-        )
+        places = np.arange(len(labels)) + np.where(alone, 0, shifts[number])
+        colour = style.colour(number + 1)
         ax.hlines(places, values[:, 1], values[:, 2], color=colour, linewidth=1.4)
         (point,) = ax.plot(values[:, 0], places, style.marker(number + 1), color=colour, ms=5)
         legend.append((point, name))
