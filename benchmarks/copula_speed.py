@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 from measure import print_machine, print_table, seconds
@@ -55,11 +54,6 @@ def studentised(results: Any, n_jobs: int) -> None:
     results.bootstrap(REFITS, rng=1, n_jobs=n_jobs, progress=False).rce("bootstrap-fieller")
 
 
-def on_processes(results: Any) -> None:
-    with joblib.parallel_config(backend="loky"):
-        studentised(results, 2)
-
-
 def refits() -> Iterator[tuple[str, ...]]:
     data = cea.datasets.simulate_chen(200, rng=1)
     results = fit(data)
@@ -67,12 +61,11 @@ def refits() -> Iterator[tuple[str, ...]]:
     np.testing.assert_allclose(Generic(data.to_numpy()).loglike(start), results.llf)
     jobs = {
         "One core": partial(studentised, results, 1),
-        "Two threads": partial(studentised, results, 2),
-        "Two processes, already started": partial(on_processes, results),
+        "Two processes, already started": partial(studentised, results, 2),
     }
     peer, *ours = seconds(partial(peer_refits, data, start), *jobs.values(), repeats=5)
     peer *= REFITS / PEER_REFITS
-    for name, time, target in zip(jobs, ours, (150, 500, 500), strict=True):
+    for name, time, target in zip(jobs, ours, (150, 500), strict=True):
         yield name, f"{time:.2f} s", f"{peer:.0f} s", f"{peer / time:.0f}", str(target)
 
 

@@ -60,9 +60,9 @@ def workers() -> Iterator[tuple[str, ...]]:
     # Dask's default makes every temporary array a page fault.
     dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster):
-        backends = {"Threads": "threading", "Processes": "loky", "Dask": "dask"}
+        backends = {"Processes (the default)": "loky", "Dask": "dask", "Threads": "threading"}
         two = [partial(job, name, 2) for name in backends.values()]
-        one, *times = seconds(partial(job, "threading", 1), *two, repeats=2)
+        one, *times = seconds(partial(job, "threading", 1), *two, repeats=5)
     for name, time in zip(backends, times, strict=True):
         yield name, f"{one:.2f} s", f"{time:.2f} s", f"{one / time:.2f}"
     one, time = seconds(partial(bare, 1), partial(bare, 2), repeats=3)

@@ -83,7 +83,6 @@ def run_bootstrap(
     parameters: int,
     n_jobs: int | None = 1,
     progress: bool | None = None,
-    prefer: str = "threads",
 ) -> tuple[Array, ...]:
     """Call ``task(weights, replicates)`` on every batch, and join the arrays that it returns.
 
@@ -102,7 +101,6 @@ def run_bootstrap(
         label="Bootstrap",
         n_jobs=n_jobs,
         progress=progress,
-        prefer=prefer,
     )
     return tuple(np.concatenate(parts) for parts in zip(*results, strict=True))
 

@@ -1,6 +1,5 @@
 """Run numbered batches through joblib, with a progress bar when someone is watching."""
 
-import multiprocessing
 import sys
 import threading
 import warnings
@@ -21,7 +20,10 @@ Shared = TypeVar("Shared")
 Result = TypeVar("Result")
 
 _SECONDS_BEFORE_BAR = 2.0
-_LARGE_BLOCK = 30 * 2**20
+
+# Until it has freed one large block, glibc hands every temporary array back to the system, and page
+# faults double the time of a copula refit. Each worker imports this module too.
+np.empty(30 * 2**20, np.uint8)
 
 
 class _OneBlasThread:
@@ -53,10 +55,6 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def _run(function: Callable[[Shared, slice], Result], shared: Shared, batch: slice) -> Result:
-    if multiprocessing.parent_process() is not None:
-        # Until it has freed a large block, glibc returns every temporary array to the system, and
-        # a new worker then spends much of its time on page faults.
-        np.empty(_LARGE_BLOCK, np.uint8)
     with _ONE_BLAS_THREAD:
         return function(shared, batch)
 
@@ -83,16 +81,16 @@ def run_jobs(
     label: str,
     n_jobs: int | None,
     progress: bool | None,
-    prefer: str = "threads",
 ) -> list[Result]:
     """The results of ``function(shared, batch)`` for each batch, in order.
 
-    Threads suit array work, which releases the interpreter lock; they need no copy of the data.
+    Workers are processes unless joblib is told otherwise: our arrays are too small for threads to
+    get past the interpreter lock.
     """
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise CEAError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
     try:
-        parallel = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # a backend that only returns once everything has finished
         parallel = joblib.Parallel(n_jobs=n_jobs)
     results = []

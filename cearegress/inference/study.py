@@ -90,7 +90,6 @@ def simulation_study(
         label="Simulation",
         n_jobs=n_jobs,
         progress=progress,
-        prefer="processes",
     )
     outcomes = [outcome for part in parts for outcome in part]
     errors = Counter(error for _, error, _ in outcomes if error)

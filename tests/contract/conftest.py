@@ -73,6 +73,9 @@ CASES = {
 }
 
 
+RESAMPLED = [name for name, case in CASES.items() if case.resampling != "credible"]
+
+
 @pytest.fixture(params=CASES)
 def case(request):
     # The example trial follows no model exactly; each model's own tests check this warning.

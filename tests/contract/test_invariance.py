@@ -1,8 +1,10 @@
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.contract.conftest import RESAMPLED
 from tests.helpers import NEW
 
 
@@ -103,3 +105,12 @@ def test_results_and_data_are_independent(case, trial):
     trial.loc[:, ["cost", "age"]] = 0
     trial.loc[:, "sex"] = "male"
     assert_allclose(figures(res), expected, rtol=case.rtol)
+
+
+@pytest.mark.parametrize("case", RESAMPLED, indirect=True)
+def test_workers_that_share_read_only_arrays_give_the_same_draws(case, res):
+    serial = res.bootstrap(60, rng=1).inb(20_000, case.resampling, by="sex")
+    # joblib maps large arrays into its workers read-only; here it maps them all.
+    with joblib.parallel_config(max_nbytes=1):
+        spread = res.bootstrap(60, rng=1, n_jobs=2).inb(20_000, case.resampling, by="sex")
+    pd.testing.assert_frame_equal(spread, serial, check_exact=True)

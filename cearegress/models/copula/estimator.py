@@ -131,7 +131,7 @@ class CopulaEstimator:
             np.where(absent, _NEVER, item)
             for item in (coordinates.lower, coordinates.upper, self.top)
         )
-        first = without(self.curvature[None], coordinates.held(self.top[None]))[0]
+        first = without(self.curvature[None], coordinates.held(self.top[None]))[0].copy()
         first[np.diag_indices(len(first))] = np.maximum(np.diag(first), np.diag(self.curvature))
         found = maximise(
             partial(likelihood.evaluate, likelihood.under(weights)),

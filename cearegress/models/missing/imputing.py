@@ -210,7 +210,6 @@ def bootstrap_imputed(
         parameters=imputer.data.shape[1],
         n_jobs=n_jobs,
         progress=progress,
-        prefer="processes",
     )
     usable = np.logical_and.reduce([all_finite(values) for values in found])
     note = failure_note(usable, "no donors, a lost category, or no fit")
