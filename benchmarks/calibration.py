@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import increment_rows, print_table, study, true_increments
+from measure import coverage, increment_rows, print_table, study, true_increments
 from scipy import special
 
 import cearegress as cea
@@ -30,14 +30,19 @@ def truth(scenario: str) -> dict[str, float]:
     }
 
 
+def arm_sizes(scenario: str, per_arm: int) -> tuple[int, int]:
+    treated = 2 * per_arm // 5 if scenario.startswith("unequal") else per_arm
+    return treated, 2 * per_arm - treated
+
+
 def trial(scenario: str, per_arm: int, rng: np.random.Generator) -> pd.DataFrame:
     """Mean costs of 2,000 and 2,600, falling as effects rise; sex modifies nothing."""
     n = 2 * per_arm
-    treat = (np.arange(n) < (n // 5 if scenario == "unequal arms" else per_arm)) * 1
+    treat = (np.arange(n) < arm_sizes(scenario, per_arm)[0]) * 1
     x, (shared, own) = rng.normal(size=n), rng.normal(size=(2, n))
     mean, error = 2000 + 600 * treat, -0.3 * shared + np.sqrt(1 - 0.09) * own
     factor = np.exp(0.2 * x - 0.02)
-    if scenario in ("normal", "capped", "centres", "missing"):
+    if scenario in ("normal", "unequal normal", "capped", "centres", "missing"):
         cost = mean + 400 * x + 1000 * shared * (1 + 0.5 * treat * (scenario != "capped"))
     elif scenario == "lognormal":  # a coefficient of variation of 1.8
         cost = mean * factor * np.exp(1.2 * shared - 0.72)
@@ -49,10 +54,9 @@ def trial(scenario: str, per_arm: int, rng: np.random.Generator) -> pd.DataFrame
     else:
         cost = mean * factor * -special.log_ndtr(-shared)
     qaly = 0.6 + truth(scenario)["effect"] * treat + 0.05 * x + 0.15 * error
-    data = pd.DataFrame(
+    return pd.DataFrame(
         {"treat": treat, "male": np.arange(n) % 2, "x": x, "cost": cost, "qaly": qaly}
     )
-    return data
 
 
 def with_follow_up(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
@@ -62,8 +66,10 @@ def with_follow_up(data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame
     return data.assign(time=np.minimum(death, lost), event=death <= lost)
 
 
-def plain(family: Any, data: pd.DataFrame, rng: np.random.Generator, **options: Any) -> Any:
-    return family.from_formula(FORMULA, data, treatment="treat", **options).fit()
+def plain(
+    family: Any, data: pd.DataFrame, rng: np.random.Generator, settings: Any = None, **options: Any
+) -> Any:
+    return family.from_formula(FORMULA, data, treatment="treat", **options).fit(**settings or {})
 
 
 def ipcw(data: pd.DataFrame, rng: np.random.Generator) -> Any:
@@ -118,15 +124,21 @@ MODELS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Pooled": (pooled, ("missing",)),
     "Buckley-James": (buckley_james, ("capped",)),
 }
-REMEDIES = {
-    **{name: (MODELS[name][0], "bootstrap-t", SAMPLES) for name in ("SUR", "GLM", "IPCW")},
-    "Copula": (MODELS["Copula"][0], "wald", SAMPLES),
-    "Copula, shared shapes": (
-        partial(plain, cea.CopulaCEModel, share_shapes=True),
-        "profile",
-        1000,
-    ),
+FITS = {name: fit for name, (fit, _) in MODELS.items()} | {
+    "SUR, HC3": partial(plain, cea.SURRatioModel, settings={"cov_type": "HC3"}),
+    "Copula, shared shapes": partial(plain, cea.CopulaCEModel, share_shapes=True),
 }
+# Data, patients per arm, model, method and samples.
+REMEDIES = (
+    ("unequal normal", 50, "SUR", "wald", 10_000),
+    ("unequal arms", 50, "SUR", "wald", 10_000),
+    ("unequal arms", 50, "SUR, HC3", "wald", 10_000),
+    ("unequal arms", 50, "SUR", "bootstrap-t", 10_000),
+    ("unequal arms", 50, "GLM", "wald", 10_000),
+    ("unequal arms", 50, "Copula, shared shapes", "profile", 4000),
+    ("normal", 10, "SUR", "wald", 10_000),
+    ("normal", 10, "SUR", "bootstrap-t", 10_000),
+)
 
 
 def analyse(fit: Callable[..., Any], generated: tuple[pd.DataFrame, np.random.Generator]) -> Any:
@@ -155,32 +167,38 @@ def cells(names: list[str]) -> Iterator[tuple[str, ...]]:
                 yield name, scenario, f"{size:,}", *shown, size_of_test, str(found.failures["INB"])
 
 
-def remedy(name: str, generated: tuple[Any, np.random.Generator]) -> Any:
-    """Cost alone, as the net benefit at a willingness to pay of zero."""
-    fit, method, _ = REMEDIES[name]
-    results = fit(*generated)
+def remedy(name: str, method: str, generated: tuple[Any, np.random.Generator]) -> Any:
+    results = FITS[name](*generated)
     if method == "bootstrap-t":
         results = results.bootstrap(399, rng=generated[1])
-    return results.inb(0, method)
+    # Net benefit at a willingness to pay of zero is minus the cost, and needs one interval only.
+    row = results.inb(0, method).iloc[0]
+    warned = any("cover too rarely" in note for note in results._fit.notes)
+    return {
+        "cost": {"estimate": -row.estimate, "lower": -row.upper, "upper": -row.lower},
+        "warned": warned,
+    }
 
 
-def remedies(names: list[str]) -> Iterator[tuple[str, ...]]:
-    scenario = "unequal arms"
-    for name in filter(names.__contains__, REMEDIES):
-        _, method, samples = REMEDIES[name]
+def remedies() -> Iterator[tuple[str, ...]]:
+    for scenario, size, name, method, samples in REMEDIES:
         found = study(
-            lambda rng: (trial(scenario, SIZES[0], rng), rng),
-            partial(remedy, name),
-            -truth(scenario)["cost"],
+            lambda rng, s=scenario, n=size: (trial(s, n, rng), rng),
+            partial(remedy, name, method),
+            {"cost": truth(scenario)["cost"], "warned": 0},
             samples,
-        ).iloc[0]
-        rates = (f"{100 * x:.1f}" for x in (found.coverage, found.warned))
-        yield name, method, f"{found.samples:,.0f}", *rates
+        )
+        costs = "gamma" if scenario == "unequal arms" else "normal"
+        arms = " and ".join(map(str, arm_sizes(scenario, size)))
+        cost, warned = found.loc["cost"], f"{found['mean']['warned']:.0%}"
+        yield costs, arms, name, method, f"{cost.samples:,.0f}", coverage(cost), warned
 
 
 if __name__ == "__main__":
-    names = [name for name in sys.argv[1:] if name != "remedies"] or [*MODELS, *REMEDIES]
-    if "remedies" not in sys.argv:
+    parts = sys.argv[1:] or [*MODELS, "remedies"]
+    if names := [name for name in MODELS if name in parts]:
         header = "Model, Data, Per arm, Cost, Effect, INB, ICER, Test size, Failed"
-        print_table(header.split(", "), cells([name for name in MODELS if name in names]))
-    print_table(["Model", "Method", "Samples", "Cost", "Warned"], remedies(names))
+        print_table(header.split(", "), cells(names))
+    if "remedies" in parts:
+        header = "Costs, Arms, Model, Method, Samples, Coverage (tails), Warned"
+        print_table(header.split(", "), remedies())

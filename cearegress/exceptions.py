@@ -49,8 +49,8 @@ class MisfitWarning(CEAWarning):
     """The model's assumptions do not suit the data."""
 
 
-class SkewnessWarning(CEAWarning):
-    """Costs are too skewed for the default intervals, at these numbers of patients."""
+class CoverageWarning(CEAWarning):
+    """Arms are too small, or costs too skewed, for the default intervals."""
 
 
 class CensoringWarning(CEAWarning):

@@ -17,11 +17,11 @@ from cearegress.exceptions import CEAError, CensoringWarning, warn
 from cearegress.inference.sandwich import HC_TYPES
 from cearegress.models.base.censoring import CensoredSample
 from cearegress.models.base.clustering import check_cov_kwds, with_clusters
+from cearegress.models.base.coverage import coverage_notes
 from cearegress.models.base.estimator import Estimator, Fit, Working
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.resampling import REFIT_FAILURE, Bootstrap, failure_note, resampler
 from cearegress.models.base.results import CEResultsWrapper, clustered
-from cearegress.models.base.skewness import skewness_notes
 from cearegress.models.base.weighted_regression import WeightedEstimator
 from cearegress.models.censored.estimator import BuckleyJamesEstimator
 from cearegress.models.censored.results import CensoredCostResults
@@ -236,7 +236,7 @@ class CensoredCostRegression(CEModel):
                 f"{past:,} patients were followed past the horizon. Their totals are taken "
                 "to be those up to the horizon; later costs must not be in them."
             )
-        notes += skewness_notes(self._patients, np.isfinite(self._patients.outcomes[:, 0]))
+        notes += coverage_notes(self._patients, np.isfinite(self._patients.outcomes[:, 0]))
         details = {"censoring": self._censored.describe(weighted=True)}
         return Fit(params[0], covariance, None, settings, details, notes=tuple(notes))
 

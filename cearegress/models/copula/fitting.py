@@ -10,8 +10,8 @@ from cearegress.data.formula import OUTCOMES
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.exceptions import CEAError, ConvergenceError, FormulaError
 from cearegress.inference.sandwich import symmetric
+from cearegress.models.base.coverage import coverage_notes
 from cearegress.models.base.estimator import Fit
-from cearegress.models.base.skewness import skewness_notes
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.base.weighted_regression import OrthonormalDesigns, WeightedEstimator
 from cearegress.models.copula import diagnostics
@@ -67,7 +67,7 @@ def fit_by_likelihood(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
     notes += diagnostics.limit_notes(estimator, params)
     notes += diagnostics.mean_notes(likelihood, fitted)
     if patients.arm.any() and not structure.options["share_shapes"]:
-        notes += skewness_notes(patients, np.isfinite(patients.outcomes[:, 0]))
+        notes += coverage_notes(patients, np.isfinite(patients.outcomes[:, 0]))
     if settings["cov_type"] == "nonrobust":
         notes += diagnostics.variance_notes(estimator, params)
     covariance = symmetric(linearised.parameter_covariance(None)[0])

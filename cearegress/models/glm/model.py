@@ -14,10 +14,10 @@ from cearegress.data.sample import Sample
 from cearegress.exceptions import CEAError, ConvergenceError
 from cearegress.inference.sandwich import HC_TYPES
 from cearegress.models.base.clustering import check_cov_kwds
+from cearegress.models.base.coverage import coverage_notes
 from cearegress.models.base.estimator import Fit, Working
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.results import CEResultsWrapper, clustered
-from cearegress.models.base.skewness import skewness_notes
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.glm.estimator import GLMEstimator
 from cearegress.models.glm.families import QuasiFamily, describe_family
@@ -172,7 +172,7 @@ class GLMCEModel(CEModel):
             settings,
             {},
             unadjusted_means(self._layout, self._patients),
-            skewness_notes(self._patients),
+            coverage_notes(self._patients),
         )
         return CEResultsWrapper(GLMCEResults(self, fit))
 

@@ -15,11 +15,11 @@ from cearegress.data.sample import Sample
 from cearegress.exceptions import CEAError, ConvergenceError, DesignWarning, warn
 from cearegress.inference.sandwich import HC_TYPES, symmetric
 from cearegress.models.base.clustering import check_cov_kwds
+from cearegress.models.base.coverage import coverage_notes
 from cearegress.models.base.estimator import Fit, LinearPredictor, Working
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.moments import Moments
 from cearegress.models.base.results import CEResultsWrapper, clustered
-from cearegress.models.base.skewness import skewness_notes
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.sur.estimator import SUREstimator, SURSurface
 from cearegress.models.sur.results import METHOD_NAMES, SURRatioResults
@@ -219,7 +219,7 @@ class SURRatioModel(CEModel):
             settings,
             {"sigma": sigma, "iterations": solution.iterations},
             unadjusted_means(self._layout, self._patients),
-            skewness_notes(self._patients)
+            coverage_notes(self._patients)
             + (() if cov_type == "nonrobust" else self._leverage_notes(estimator)),
         )
         return CEResultsWrapper(SURRatioResults(self, fit))

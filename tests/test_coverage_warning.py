@@ -1,4 +1,4 @@
-"""Skewed costs in unequal arms are warned of, since their skewness does not cancel."""
+"""Tiny arms are warned of, and so are skewed costs in arms too unequal for that to cancel."""
 
 import warnings
 
@@ -25,11 +25,11 @@ def test_only_skewness_that_survives_is_warned_of(family, options):
     def fit(data):
         return family.from_formula("cost + qaly ~ treat", data, treatment="treat", **options).fit()
 
-    warnings.simplefilter("error", cea.SkewnessWarning)
+    warnings.simplefilter("error", cea.CoverageWarning)
     fit(arms(stats.expon, 50, 50))
     fit(arms(stats.expon, 800, 200))
     fit(arms(stats.norm(9), 80, 20))
-    with pytest.warns(cea.SkewnessWarning, match="20 and 80 patients.*CopulaCEModel"):
+    with pytest.warns(cea.CoverageWarning, match="20 and 80 patients.*CopulaCEModel"):
         res = fit(arms(stats.expon, 80, 20))
     assert any("CopulaCEModel" in note for note in res.summary().notes)
 
@@ -41,13 +41,21 @@ def test_a_copula_model_warns_until_it_shares_shapes():
             "cost + qaly ~ treat", data, treatment="treat", **options
         ).fit()
 
-    warnings.simplefilter("error", cea.SkewnessWarning)
+    warnings.simplefilter("error", cea.CoverageWarning)
     fit(share_shapes=True)
-    with pytest.raises(cea.SkewnessWarning, match="share_shapes"):
+    with pytest.raises(cea.CoverageWarning, match="share_shapes"):
         fit()
+
+
+@pytest.mark.parametrize("size", [5, 8, 12, 30])
+def test_normal_costs_are_warned_of_when_students_t_says_so(size):
+    covered = 1 - 2 * stats.t.sf(stats.norm.isf(0.025), 2 * size - 2)
+    data = arms(stats.norm(9), size, size)
+    res = cea.SURRatioModel.from_formula("cost + qaly ~ treat", data, treatment="treat").fit()
+    assert any("bootstrap-t" in note for note in res.summary().notes) == (covered < 0.935)
 
 
 def test_one_group():
     data = arms(stats.lognorm(1), 100)
-    with pytest.warns(cea.SkewnessWarning, match=f"skewness {stats.skew(data.cost):.1f}"):
+    with pytest.warns(cea.CoverageWarning, match=f"skewness {stats.skew(data.cost):.1f}"):
         cea.SURRatioModel.from_formula("cost + qaly ~ 1", data).fit()
