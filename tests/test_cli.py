@@ -108,3 +108,10 @@ def test_errors_are_one_line(run, line, status, words):
     found, output, error = run(line)
     assert (found, output, error.count("\n")) == (status, "", 1)
     assert error.startswith("cearegress: error: ") and words in error
+
+
+def test_codes_can_be_kept_apart(run, trial):
+    trial.assign(site=[f"1.{1 + row % 20}" for row in range(len(trial))]).to_csv("trial.csv")
+    _, merged, warning = run(f"{BASE} --centre site --seed 1")
+    assert "18, with arms compared" in merged and "--text 'site'" in warning
+    assert "20, with small-sample" in run(f"{BASE} --cluster site --text site")[1]

@@ -251,3 +251,15 @@ def test_limits_on_designs_and_replicates():
     res = cea.SURRatioModel.from_formula("cost + qaly ~ arm", data[:99], treatment="arm").fit()
     with pytest.raises(cea.CEAError, match="1,000,000"):
         res.bootstrap(10**9)
+
+
+def test_codes_stay_as_written_when_asked_and_never_merge_in_silence(tmp_path):
+    path = tmp_path / "trial.csv"
+    path.write_text("id,site,qaly\n007,1.1,0.8\n010,1.10,0.80\nNA,2.3,0.75\n")
+    with pytest.warns(cea.FileWarning, match="'1.1' in line 2 and '1.10' in line 3.*text='site'"):
+        assert cea.read_trial(path).site.tolist() == [1.1, 1.1, 2.3]
+    kept = cea.read_trial(path, text=["id", "site"])
+    assert kept.site.tolist() == ["1.1", "1.10", "2.3"] and kept.qaly.tolist() == [0.8, 0.8, 0.75]
+    assert kept.id[:2].tolist() == ["007", "010"] and kept.id.isna()[2]
+    with pytest.raises(cea.CEAError, match="'sight'"):
+        cea.read_trial(path, text="sight")

@@ -66,7 +66,7 @@ def fit(arguments: Namespace) -> str:
             raise CEAError("The report would replace the data file. Give it another name.")
     reading = {
         name: getattr(arguments, name)
-        for name in ("decimal", "separator", "encoding", "sheet", "header")
+        for name in ("decimal", "separator", "encoding", "sheet", "header", "text")
     }
     data = read_trial(arguments.file, missing=[*MISSING, *(arguments.missing or [])], **reading)
     results, method = _fitted(arguments, formula, data), arguments.interval

@@ -24,6 +24,7 @@ MODELS: dict[str, Any] = {
 FLAGS = (
     *("decimal", "separator", "encoding", "sheet", "header", "treatment", "control", "wtp", "by"),
     *("time", "event", "horizon", "centre", "cost_family", "effect_family", "effect_ceiling"),
+    "text",
 )
 
 
@@ -90,6 +91,13 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar="TEXT",
         action="append",
         help="a further code for a missing value; may be repeated",
+    )
+    add(
+        "--text",
+        metavar="COLUMN",
+        action="append",
+        default=[],
+        help="a column of codes, such as 007, to keep as written; may be repeated",
     )
     add = fit.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the estimates as JSON, in place of the summary")

@@ -36,6 +36,7 @@ def read_trial(
     header: int | None = None,
     missing: Sequence[str | float] = MISSING,
     columns: Sequence[Hashable] | None = None,
+    text: str | Sequence[Hashable] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Stata or SAS file of patients.
 
@@ -61,6 +62,8 @@ def read_trial(
         written. "None" is not among the defaults.
     columns : list of str, optional
         Read only these columns.
+    text : str or list of str, optional
+        Columns of codes, such as 007 or 1.10, that are to stay as they are written.
 
     Returns
     -------
@@ -89,7 +92,7 @@ def read_trial(
             _refuse(path, sheet=sheet)
             cells, separator = delimited.read_cells(path, encoding, separator)
             table, conventions = tidy(cells, header), conventions.for_separator(separator)
-        table = convert(table, conventions, columns)
+        table = convert(table, conventions, columns, [text] if isinstance(text, str) else text)
     raised = {str(item.message): item.category for item in caught}
     return with_history(table, [warn(*item) for item in raised.items()])
 

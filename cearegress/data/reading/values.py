@@ -12,7 +12,7 @@ import pandas as pd
 from cearegress._arguments import check_choice
 from cearegress.data.columns import get_column
 from cearegress.data.reading.grid import trimmed
-from cearegress.exceptions import DataError
+from cearegress.exceptions import DataError, FileWarning, warn
 
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", ".", "#N/A", "NULL", "null", "<NA>")
 
@@ -25,6 +25,7 @@ _AMOUNT = re.compile(
 _SPELLINGS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
 )
+_DOTTED_CODE = re.compile(r"[1-9][0-9]*\.[1-9][0-9]*")
 _TRUTH = {"true": True, "false": False}
 
 
@@ -105,6 +106,25 @@ class _Column:
         line = self.column.index[np.argmax(self._codes == self._cells.index(cell))]
         return f"{cell!r} in line {line:,}"
 
+    def labels(self) -> Any:
+        """The cells as they are written."""
+        return pd.Series(np.array([*map(str, self._cells), np.nan], dtype=object)[self._codes])
+
+    def _warn_of_merged_codes(self) -> None:
+        """As codes, 1.1 and 1.10 are two centres; as numbers they are one."""
+        if not all(isinstance(c, str) and _DOTTED_CODE.fullmatch(c) for c in self._cells):
+            return
+        first: dict[float, str] = {}
+        for cell in self._cells:
+            if (twin := first.setdefault(float(cell), cell)) != cell:
+                name = self.column.name
+                warn(
+                    f"Column {name!r} holds {self._where(twin)} and {self._where(cell)}, which "
+                    f"were read as one number. If they are codes, give text={name!r}.",
+                    FileWarning,
+                )
+                return
+
     def converted(self, conventions: Conventions, elsewhere: set[str]) -> Any:
         """Numbers, Booleans or labels. ``elsewhere`` holds the marks that the whole file shows."""
         if not self._cells:
@@ -123,6 +143,7 @@ class _Column:
                 f"Column {name!r} mixes units: {first}, and {second}. Convert them to one."
             )
         mark = self._mark(conventions, elsewhere)
+        self._warn_of_merged_codes()
         values = np.array([*(reading.values[mark] for reading in self._readings), np.nan])[
             self._codes
         ]
@@ -160,28 +181,34 @@ class _Column:
 
 
 def convert(
-    table: pd.DataFrame, conventions: Conventions, wanted: Sequence[Hashable] | None
+    table: pd.DataFrame,
+    conventions: Conventions,
+    wanted: Sequence[Hashable] | None,
+    codes: Sequence[Hashable],
 ) -> pd.DataFrame:
-    """The table with its text columns read, and its rows numbered from zero."""
+    """The table with its columns read, but for ``codes``, and its rows numbered from zero."""
     names = list(table.columns if wanted is None else wanted)
     given = {name: get_column(table, name) for name in names}
+    labels = {name: _Column(get_column(table, name), conventions.missing) for name in codes}
     texts = {
         name: _Column(column, conventions.missing)
         for name, column in table.items()
-        if pd.api.types.is_object_dtype(column.dtype) or isinstance(column.dtype, pd.StringDtype)
+        if name not in labels
+        and (pd.api.types.is_object_dtype(column.dtype) or isinstance(column.dtype, pd.StringDtype))
     }
     marks = {mark for column in texts.values() for mark in column.evidence}
-    found = pd.DataFrame(
-        {
-            name: texts[name].converted(conventions, marks) if name in texts else given[name].array
-            for name in names
-        }
-    )
+
+    def read(name: Hashable) -> Any:
+        if name in labels:
+            return labels[name].labels().infer_objects()
+        return texts[name].converted(conventions, marks) if name in texts else given[name].array
+
+    found = pd.DataFrame({name: read(name) for name in names})
     readings = filter(None, map(_read, conventions.missing))
-    codes = [next(iter(reading.values.values())) for reading in readings]
+    absent = [next(iter(reading.values.values())) for reading in readings]
     for name, column in found.select_dtypes("number").items():
         # Stata keeps numbers in single precision.
-        coded = column.isin(np.array(codes, dtype=column.dtype if column.dtype == "f4" else float))
+        coded = column.isin(np.array(absent, dtype=column.dtype if column.dtype == "f4" else float))
         found[name] = column.mask(coded)
     _refuse_totals(found, table.index[-1] if len(table) else 0)
     return found

@@ -69,7 +69,8 @@ def _cluster_values(patients: Patients, groups: Any) -> Any:
             return np.where(codes < 0, np.nan, codes)
         if groups in patients.other_columns:
             raise DataError(
-                f"{groups!r} is continuous, or differs for every patient, so it forms no clusters."
+                f"{groups!r} is continuous, or differs for every patient, so it forms no clusters. "
+                "If its values are codes, hold them as text."
             )
         known = [*patients.columns, *patients.other_columns]
         raise DataError(
