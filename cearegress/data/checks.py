@@ -34,9 +34,8 @@ def check_text_covariate(name: Hashable, labels: pd.Categorical, declared: bool)
     if len(levels) > 2 and 2 * len(numbers) > len(levels):
         message = (
             f"The covariate {name!r} looks like numbers held as text, for example "
-            f"{least_numeric(levels)!r}, which makes {len(levels):,} separate "
-            "categories. Convert it with "
-            f"pandas.to_numeric, or write C({as_term(name)}) if categories are meant."
+            f"{least_numeric(levels)!r}, which makes {len(levels):,} separate categories. Convert "
+            f"it with pandas.to_numeric, or write C({as_term(name)}) if categories are meant."
         )
         if len(levels) > MOST_CODES:
             raise DataError(message)

@@ -45,9 +45,8 @@ def _match_numbers(
     distance = np.abs(line[near.clip(0, len(line) - 1)] - wanted[:, None])
     distance[(near < first) | (near >= stop)] = np.inf
     rank = generator.integers(np.minimum(donors, stop - first))
-    chosen = np.take_along_axis(near, np.take_along_axis(np.argsort(distance, axis=1), rank, 1), 1)[
-        :, 0
-    ]
+    offset = np.take_along_axis(np.argsort(distance, axis=1), rank, 1)
+    chosen = np.take_along_axis(near, offset, 1)[:, 0]
     # Donors with equal predictions are all as near. Random weights among them carry the
     # uncertainty about their distribution, as in the Bayesian bootstrap.
     reach = np.r_[0.0, np.cumsum(generator.exponential(size=len(line)))]
@@ -105,12 +104,8 @@ def chained_donors(
             predictors = np.delete(current, own, axis=2)
             fitted, drawn = _predictions(predictors, current[..., own], seen[variable], generator)
             if fitted.shape[2] == 1:
-                fill(
-                    variable,
-                    _match_numbers(
-                        fitted[..., 0], drawn[..., 0], seen[variable], donors, generator
-                    ),
-                )
+                numbers = fitted[..., 0], drawn[..., 0]
+                fill(variable, _match_numbers(*numbers, seen[variable], donors, generator))
             else:
                 fill(variable, _match_categories(fitted, drawn, seen[variable], donors, generator))
     return source

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cearegress._arrays import Array
-from cearegress.inference.parallel import batches_of, run_jobs
+from cearegress._arrays import Array, batches_of
+from cearegress.inference.parallel import run_jobs
 
 _WEIGHTS_PER_BATCH = 2**17
 _MOST_PER_BATCH = 256

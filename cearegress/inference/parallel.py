@@ -68,11 +68,6 @@ def _placed(job: Callable[[slice], Any]) -> AbstractContextManager[Callable[[sli
     return on_workers(client, job)
 
 
-def batches_of(count: int, size: int) -> list[slice]:
-    """The numbers below ``count``, in runs of ``size``."""
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
-
-
 def run_jobs(
     function: Callable[[Shared, slice], Result],
     shared: Shared,

@@ -18,10 +18,10 @@ from cearegress._arguments import (
     listing,
     strict_keywords,
 )
-from cearegress._arrays import Seed
+from cearegress._arrays import Seed, batches_of
 from cearegress.exceptions import CEAError, CEAWarning, StudyWarning, warn
 from cearegress.inference.confidence_set import ConfidenceSet
-from cearegress.inference.parallel import batches_of, run_jobs
+from cearegress.inference.parallel import run_jobs
 
 _SAMPLES_PER_JOB = 10
 _VALUES = ("estimate", "lower", "upper")

@@ -7,6 +7,9 @@ from cearegress.report import numbers
 from cearegress.report.description import Description
 from cearegress.report.sections import METHOD_NAMES
 
+# Facts that describe how one fit turned out, rather than what was done.
+FIT_STATISTICS = ("Log-likelihood", "Residual correlation", "DIC")
+
 
 def methods_paragraph(
     description: Description, means: ArmMeans, linear_method: str, ratio_method: str, alpha: float
@@ -40,11 +43,6 @@ def methods_paragraph(
     )
     sentences.append(
         f"{used_methods}{'the' if used_methods else 'The'} ratio has a "
-        f"{METHOD_NAMES[ratio_method]} "
-        f"set, at the {numbers.level(alpha)} {kind} level."
+        f"{METHOD_NAMES[ratio_method]} set, at the {numbers.level(alpha)} {kind} level."
     )
     return " ".join([*sentences, f"The analysis used cearegress {__version__}."])
-
-
-# Facts that describe how one fit turned out, rather than what was done.
-FIT_STATISTICS = ("Log-likelihood", "Residual correlation", "DIC")

@@ -174,9 +174,8 @@ class _Column:
         if conventions.presumed and not elsewhere and not any("," in cell for cell in unclear):
             return conventions.presumed
         raise DataError(
-            f"Column {name!r} holds {self._where(unclear[0])}, which could have a "
-            "decimal mark or a "
-            "thousands separator. Say which mark is decimal, with decimal='.' or decimal=','."
+            f"Column {name!r} holds {self._where(unclear[0])}, which could have a decimal mark or "
+            "a thousands separator. Say which mark is decimal, with decimal='.' or decimal=','."
         )
 
 

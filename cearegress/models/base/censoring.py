@@ -83,9 +83,8 @@ class CensoredSample:
             corners = np.r_[min(0, own.min()), times, min(own.max(), follow_up.horizon)]
             name = self.stratum_name(stratum, str).removeprefix("arm ")
             curves.append((name, corners, np.r_[remaining, remaining[-1]]))
-        return curves, "Follow-up time" if self._options[
-            "censoring"
-        ] == "follow-up" else outcome.capitalize()
+        by_time = self._options["censoring"] == "follow-up"
+        return curves, "Follow-up time" if by_time else outcome.capitalize()
 
     def check_weights(self) -> list[str]:
         """Refuse a horizon that nobody reaches, and warn about weights that are fragile."""

@@ -139,14 +139,8 @@ class PredictiveResults(CEResults):
             means: ArmMeans = self._grouped(by)
             found = dict(zip(means.groups, means.values[:, :, None], strict=True))
         else:
-            found = {
-                (): np.array(
-                    [
-                        self._mean_at(posterior, x, a)
-                        for a, x in enumerate(self._one_patient(at, by))
-                    ]
-                )
-            }
+            designs = enumerate(self._one_patient(at, by))
+            found = {(): np.array([self._mean_at(posterior, row, arm) for arm, row in designs])}
         groups = {
             label: Rewards(list(x), [np.full(x.shape[1], 1 / x.shape[1])] * len(x), paired=True)
             for label, x in found.items()

@@ -111,9 +111,8 @@ class Profile:
             if found.converged[0] and abs(gap) < 3e-3:
                 # What is left of the miss is removed to second order.
                 height -= (penalty + 1) * gap**2 / 2
-                return height, _Solution(
-                    x, multiplier, curvature
-                ) if penalty == _STIFFNESS else None
+                reusable = penalty == _STIFFNESS
+                return height, _Solution(x, multiplier, curvature) if reusable else None
             # Any penalised maximum bounds the constrained one, which is enough far outside.
             if found.converged[0] and self._height - height > 700:
                 return height, None

@@ -97,9 +97,8 @@ class Equation:
             slope = slope * leverage_inflation(
                 cov_type, expected * (directions * self._basis).sum(axis=-1)
             )
-        return self.transform @ np.linalg.inv(self.gram(cases * observed)), slope[
-            ..., None
-        ] * self._basis
+        bread = self.transform @ np.linalg.inv(self.gram(cases * observed))
+        return bread, slope[..., None] * self._basis
 
 
 class LinkPredictor:

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from cearegress._arguments import check_count, check_seed, strict_keywords
-from cearegress._arrays import Array, Seed
+from cearegress._arrays import Array, Seed, batches_of
 from cearegress.data.history import with_history
 from cearegress.data.imputation import Departure, Imputer
 from cearegress.data.subgroups import By, by_columns
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.exceptions import BootstrapWarning, CEAError, CEAWarning, warn
 from cearegress.inference.bootstrap import by_cluster, run_bootstrap, stratified
-from cearegress.inference.parallel import batches_of, run_jobs
+from cearegress.inference.parallel import run_jobs
 from cearegress.models.base.resampling import all_finite, failure_note
 from cearegress.models.missing.pooling import PooledResults, pool, unwrapped
 

@@ -65,10 +65,9 @@ class Analysis:
         pools, arm_means, new = self._nested() if nested else self._crossed()
         if small := int(((counts > 0) & (counts < 5)).any(axis=1).sum()):
             self._notes.append(
-                f"{small} of the centres have an arm of under 5 patients. Each "
-                "centre's variance is "
-                f"averaged with {BORROWED_PATIENTS} patients' worth of its arm's, so "
-                "theirs is mostly borrowed."
+                f"{small} of the centres have an arm of under 5 patients. Each centre's variance "
+                f"is averaged with {BORROWED_PATIENTS} patients' worth of its arm's, so theirs is "
+                "mostly borrowed."
             )
         draws = self._within.coefficients(arm_means, self._generator)
         effective = min(pool["effective"] for pool in pools)
@@ -81,13 +80,13 @@ class Analysis:
             "pools": pools,
             "new_centre": new - arm_means,
             "labels": self._labels,
-        }
-        details |= {
             "counts": counts,
             "means": self._within.means,
             "covariances": self._within.covariances,
+            "effective_sample_size": effective,
+            "rhat": rhat,
+            "prior_scale": self._unit,
         }
-        details |= {"effective_sample_size": effective, "rhat": rhat, "prior_scale": self._unit}
         # The raw means' errors ignore the centres, which would be badly wrong for nested ones.
         raw = None if nested else unadjusted_means(self._layout, self._patients)
         return Fit(
@@ -115,8 +114,8 @@ class Analysis:
             if len(centres) < 2:
                 raise DataError(
                     f"Arm {self._layout.arms[arm]!r} has only the centre "
-                    f"{self._labels[centres[0]]!r}, "
-                    "so its treatment cannot be told from its centre. It needs at least two."
+                    f"{self._labels[centres[0]]!r}, so its treatment cannot be told from its "
+                    "centre. It needs at least two."
                 )
             origin = np.average(
                 within.means[centres, arm], axis=0, weights=within.counts[centres, arm]
@@ -171,9 +170,8 @@ class Analysis:
         if len(centres) < max(2, len(alone)):
             raise DataError(
                 f"{len(alone)} centres hold one arm, but "
-                f"{listing(self._labels[c] for c in centres)} "
-                "hold several. Either each centre has one arm, or most have several: "
-                "check the labels."
+                f"{listing(self._labels[c] for c in centres)} hold several. Either each centre "
+                "has one arm, or most have several: check the labels."
             )
         if alone:
             message = (

@@ -92,9 +92,8 @@ class WithinCentres:
         if (sizes < 1e-7).any():
             weights = np.abs(whitener @ free @ turn[-1]) * patients.exog[:, span].std(axis=0)
             raise FormulaError(
-                f"The {key} term {listing([terms[weights.argmax()]])} does not vary "
-                "within centres, "
-                "so it cannot be told from them. Remove it."
+                f"The {key} term {listing([terms[weights.argmax()]])} does not vary within "
+                "centres, so it cannot be told from them. Remove it."
             )
         free = free @ turn.T / sizes
         free = free @ canonical_rotation(self._centred(design @ free), patients)
