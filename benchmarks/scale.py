@@ -1,7 +1,7 @@
 """Ten million rows against one million, and two workers against one."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from measure import peak_megabytes, print_machine, print_table, seconds
 import cearegress as cea
 
 FORMULAS = {"cost": "cost ~ arm * sex + age", "effect": "qaly ~ arm * sex + baseline_utility"}
-REFITS = 10_240
+REFITS, PAIRS = 10_240, 11
 
 
 def analysis(trial: pd.DataFrame) -> None:
@@ -39,38 +39,41 @@ def bootstrap(results: Any, backend: str, n_jobs: int) -> None:
         results.bootstrap(REFITS, rng=1, n_jobs=n_jobs, progress=False)
 
 
-def arithmetic() -> None:
-    values = np.linspace(1, 2, 50_000)
-    for _ in range(1500):
-        np.exp(np.log(values, out=values), out=values)
+def independent(results: Any) -> None:
+    """Two half-size bootstraps that share nothing: the most that the second core can give."""
+    half = joblib.delayed(partial(results.bootstrap, REFITS // 2, progress=False))
+    joblib.Parallel(2)(half(rng=seed) for seed in (1, 2))
 
 
-def bare(n_jobs: int) -> None:
-    """Work that shares nothing, to show what the machine's second core can give."""
-    joblib.Parallel(n_jobs)(joblib.delayed(arithmetic)() for _ in range(8))
+def speed_up(name: str, one: Callable[[], None], two: Callable[[], None]) -> tuple[str, ...]:
+    """The ratios of back-to-back runs, since a shared machine's speed drifts."""
+    two()  # starts the workers
+    times = np.array([seconds(one, two, repeats=1) for _ in range(PAIRS)])
+    ratios = times[:, 0] / times[:, 1]
+    medians = (f"{time:.2f} s" for time in np.median(times, axis=0))
+    return name, *medians, f"{np.median(ratios):.2f}", f"{ratios.min():.2f} to {ratios.max():.2f}"
 
 
 def workers() -> Iterator[tuple[str, ...]]:
     families = {"cost_family": "gengamma", "effect_family": "gengamma"}
     data = cea.datasets.simulate_chen(200, rng=1)
-    job = partial(
-        bootstrap, cea.CopulaCEModel.from_formula("cost + time ~ 1", data, **families).fit()
-    )
+    results = cea.CopulaCEModel.from_formula("cost + time ~ 1", data, **families).fit()
+    job = partial(bootstrap, results)
+    one = partial(job, "sequential", 1)
+    yield speed_up("Processes (the default)", one, partial(job, "loky", 2))
+    yield speed_up("Two separate bootstraps", one, partial(independent, results))
+    yield speed_up("Threads", one, partial(job, "threading", 2))
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     # Dask's default makes every temporary array a page fault.
     dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster):
-        backends = {"Processes (the default)": "loky", "Dask": "dask", "Threads": "threading"}
-        two = [partial(job, name, 2) for name in backends.values()]
-        one, *times = seconds(partial(job, "threading", 1), *two, repeats=5)
-    for name, time in zip(backends, times, strict=True):
-        yield name, f"{one:.2f} s", f"{time:.2f} s", f"{one / time:.2f}"
-    one, time = seconds(partial(bare, 1), partial(bare, 2), repeats=3)
-    yield "Bare NumPy in processes", f"{one:.2f} s", f"{time:.2f} s", f"{one / time:.2f}"
+        yield speed_up("Dask", one, partial(job, "dask", 2))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cea.CEAWarning)
     print_machine("joblib", "distributed")
     print_table(["Adjusted fit, INB, subgroups", "1,000,000 rows", "10,000,000", "Ratio"], rows())
-    print_table([f"{REFITS:,} copula refits", "One worker", "Two", "Ratio"], workers())
+    print_table(
+        [f"{REFITS:,} copula refits", "One worker", "Two", "Median ratio", "Range"], workers()
+    )
