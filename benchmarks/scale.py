@@ -62,7 +62,6 @@ def workers() -> Iterator[tuple[str, ...]]:
     one = partial(job, "sequential", 1)
     yield speed_up("Processes (the default)", one, partial(job, "loky", 2))
     yield speed_up("Two separate bootstraps", one, partial(independent, results))
-    yield speed_up("Threads", one, partial(job, "threading", 2))
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     # Dask's default makes every temporary array a page fault.
     dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})

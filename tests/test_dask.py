@@ -82,3 +82,10 @@ def test_a_worker_may_die(client, tmp_path):
         found, resampler = replicates(task)
     assert (tmp_path / "died").exists()
     assert_array_equal(found, resampler.weights(slice(0, 600)) @ task.values)
+
+
+def test_a_cluster_of_one_thread(trial):
+    local = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, **local), joblib.parallel_config(backend="dask"):
+        spread = sur(trial).bootstrap(300, rng=1).draws()
+    assert_frame_equal(spread, sur(trial).bootstrap(300, rng=1).draws(), check_exact=True)

@@ -137,3 +137,9 @@ def test_terms_that_use_the_whole_column_cannot_predict(trial, term):
 def test_doubtful_outcomes_warn(trial, formula, message):
     with pytest.warns(cea.DesignWarning, match=message):
         sur(trial, formula)
+
+
+@pytest.mark.parametrize("term", ["I(age^2)", "age^2", "np.sqrt(age ^ 3)"])
+def test_a_power_spelt_as_in_r_is_refused(trial, term):
+    with pytest.raises(cea.FormulaError, match=r"I\(age\*\*2\)"):
+        sur(trial, f"cost + qaly ~ arm + {term}")

@@ -9,8 +9,9 @@ import pandas as pd
 
 from cearegress._arguments import check_number, listing
 from cearegress._arrays import Array
+from cearegress.data.caller import caller_namespace
 from cearegress.data.columns import as_flags, as_labels, as_numbers, get_column, read_numbers
-from cearegress.data.formula import OUTCOMES, caller_namespace, parse_formula, read_expression
+from cearegress.data.formula import OUTCOMES, parse_formula, read_expression
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.rows import as_frame

@@ -16,7 +16,7 @@ import patsy.builtins
 import patsy.parse_formula
 
 from cearegress._arguments import listing, suggestion
-from cearegress.exceptions import FormulaError, calling_frame
+from cearegress.exceptions import FormulaError
 
 Formula: TypeAlias = str | Mapping[str, str]
 
@@ -120,16 +120,15 @@ class Expression:
     declared: frozenset[str]
 
 
-def caller_namespace() -> dict[str, Any]:
-    """The variables visible where the user called us."""
-    frame = calling_frame()[0]
-    return {**frame.f_globals, **frame.f_locals}
-
-
 def read_expression(code: str, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Expression:
     """Sort the names in ``code`` into columns of ``data`` and the caller's own variables."""
     tree = _syntax(code)
     nodes = list(ast.walk(tree))
+    if any(isinstance(node, ast.BitXor) for node in nodes):
+        raise FormulaError(
+            f"In {code!r}, ^ is Python's exclusive or, not a power. Write a power as I(age**2), "
+            "and an exclusive or as I(a != b)."
+        )
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     columns: list[str] = []
     outside: dict[str, Any] = {}

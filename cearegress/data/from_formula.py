@@ -9,6 +9,7 @@ import pandas as pd
 from cearegress._arrays import Array
 from cearegress.data import checks
 from cearegress.data.arms import arm_positions, everyone_in
+from cearegress.data.caller import caller_namespace
 from cearegress.data.coding import Product, build_columns, code_terms
 from cearegress.data.columns import (
     Column,
@@ -24,7 +25,6 @@ from cearegress.data.formula import (
     Expression,
     Formula,
     ParsedEquation,
-    caller_namespace,
     check_natural_scale,
     parse_formula,
     read_expression,

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import distributed
-import joblib
 
 Job = Callable[[slice], Any]
 
@@ -21,9 +20,7 @@ class _Holder(distributed.WorkerPlugin):
 
 def _run_held(name: str, batch: slice) -> Any:
     holder: Any = distributed.get_worker().plugins[name]
-    # A bootstrap inside a simulation must not go back to the cluster.
-    with joblib.parallel_config(backend="sequential"):
-        return holder.job(batch)
+    return holder.job(batch)
 
 
 @contextmanager

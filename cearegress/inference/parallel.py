@@ -3,7 +3,7 @@
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from numbers import Integral
@@ -14,6 +14,7 @@ import numpy as np
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
+from cearegress.data.caller import NotSent, Scripts, scripts_to_send, seeing
 from cearegress.exceptions import CEAError
 
 Shared = TypeVar("Shared")
@@ -52,11 +53,24 @@ class _OneBlasThread:
 
 
 _ONE_BLAS_THREAD = _OneBlasThread()
+# Batches catch warnings, whose filters all threads share. Threads gain us no speed anyway.
+_ONE_BATCH_AT_A_TIME = threading.Lock()
 
 
 def _run(function: Callable[[Shared, slice], Result], shared: Shared, batch: slice) -> Result:
     with _ONE_BLAS_THREAD:
         return function(shared, batch)
+
+
+def _run_on_worker(
+    job: Callable[[slice], Result], scripts: Scripts, batch: slice
+) -> Result | NotSent:
+    # A bootstrap inside a simulation stays on its worker.
+    with _ONE_BATCH_AT_A_TIME, joblib.parallel_config(backend="sequential"), seeing(scripts):
+        try:
+            return job(batch)
+        except NotSent as request:
+            return request
 
 
 def _placed(job: Callable[[slice], Any]) -> AbstractContextManager[Callable[[slice], Any]]:
@@ -84,18 +98,43 @@ def run_jobs(
     """
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise CEAError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
-    try:
-        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # a backend that only returns once everything has finished
-        parallel = joblib.Parallel(n_jobs=n_jobs)
-    results = []
-    placed = _placed(partial(_run, function, shared))
-    with placed as job, _progress_bar(label, batches[-1].stop, progress) as bar:
-        finished = parallel(joblib.delayed(job)(batch) for batch in batches)
-        for result, batch in zip(finished, batches, strict=True):
-            results.append(result)
-            bar.update(batch.stop - batch.start)
-    return results
+    job = partial(_run, function, shared)
+    spread = _workers(n_jobs) > 1
+    finished = _on_workers(job, batches, n_jobs) if spread else enumerate(map(job, batches))
+    results = {}
+    with _progress_bar(label, batches[-1].stop, progress) as bar:
+        for number, result in finished:
+            results[number] = result
+            bar.update(batches[number].stop - batches[number].start)
+    return [results[number] for number in range(len(batches))]
+
+
+def _workers(n_jobs: int | None) -> int:
+    """Ask the backend itself: a Dask cluster uses all its workers, whatever ``n_jobs`` says."""
+    backend, configured = get_active_backend()
+    return backend.effective_n_jobs(n_jobs or configured or 1)
+
+
+def _on_workers(
+    job: Callable[[slice], Result], batches: Sequence[slice], n_jobs: int | None
+) -> Iterator[tuple[int, Result]]:
+    """Each batch's number and result. One that lacked a script's variable runs again with it."""
+    waiting = list(range(len(batches)))
+    wanted: set[tuple[str, str]] = set()
+    while waiting:
+        try:
+            parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:  # a backend that only returns once everything has finished
+            parallel = joblib.Parallel(n_jobs=n_jobs)
+        started, waiting = waiting, []
+        with _placed(partial(_run_on_worker, job, scripts_to_send(wanted))) as placed:
+            results = parallel(joblib.delayed(placed)(batches[number]) for number in started)
+            for result, number in zip(results, started, strict=True):
+                if isinstance(result, NotSent):
+                    wanted.add(result.args)
+                    waiting.append(number)
+                else:
+                    yield number, result
 
 
 def _progress_bar(label: str, total: int, progress: bool | None) -> Any:
