@@ -97,3 +97,15 @@ def test_unusable_rows_stop_the_study_at_once(result, message):
     with pytest.raises(cea.CEAError, match=message):
         cea.simulation_study(generate, lambda x: seen.append(x) or result, {"a": 1}, reps=500)
     assert len(seen) == 1
+
+
+def test_one_row_or_number_and_no_truth():
+    named = cea.simulation_study(generate, too_short, 1, reps=40, rng=1)
+    for flat in (lambda x: too_short(x)["mean"], lambda x: pd.Series(too_short(x)["mean"])):
+        found = cea.simulation_study(generate, flat, 1, reps=40, rng=1)
+        pd.testing.assert_frame_equal(found.set_axis(["mean"]), named)
+    unknown = cea.simulation_study(generate, too_short, {"mean": None}, reps=40, rng=1)
+    assert unknown[["bias", "coverage", "lower_error", "upper_error"]].isna().all(axis=None)
+    assert unknown.power.item() == named.power.item()
+    bare = cea.simulation_study(generate, lambda x: x + 0.5, None, reps=40, rng=1)
+    assert bare["mean"].item() == named["mean"].item()

@@ -34,7 +34,7 @@ _Outcome = tuple[dict[Hashable, _Row], str | None, bool]
 def simulation_study(
     generate: Callable[[np.random.Generator], Any],
     analyse: Callable[[Any], Any],
-    truth: float | Mapping[Any, float],
+    truth: float | Mapping[Any, float | None] | None,
     *,
     reps: int = 1000,
     rng: Seed = None,
@@ -49,12 +49,12 @@ def simulation_study(
     generate : callable
         Takes a `numpy.random.Generator`, and returns one sample.
     analyse : callable
-        Takes a sample, and returns a table such as ``res.inb(wtp)`` or ``res.icer()``, or a dict
-        of named one-row tables or plain numbers. Rows need an ``estimate``; ``lower`` and
+        Takes a sample, and returns a table such as ``res.inb(wtp)`` or ``res.icer()``, one row
+        or number, or a dict of named rows and numbers. Rows need an ``estimate``; ``lower`` and
         ``upper``, a ``confidence_set``, ``se`` and ``pvalue`` are used if present. A `CEAError`
         counts as a failure, and so does a missing estimate or limit.
-    truth : float or mapping
-        The true value, or one for each row's label.
+    truth : float, mapping or None
+        The true value, or one for each row's label. With None there is no bias or coverage.
     reps : int, default 1000
         The number of samples.
     rng : int or numpy.random.Generator, optional
@@ -115,9 +115,12 @@ def simulation_study(
 
 
 def _checked_truth(truth: Any) -> _Truth:
+    def checked(value: Any) -> float:
+        return math.nan if value is None else check_number("truth", value)
+
     if isinstance(truth, Mapping | pd.Series):
-        return {label: check_number("truth", value) for label, value in truth.items()}
-    return check_number("truth", truth)
+        return {label: checked(value) for label, value in truth.items()}
+    return checked(truth)
 
 
 def _run_samples(shared: tuple[Any, Any, _Truth, int], samples: slice) -> list[_Outcome]:
@@ -146,15 +149,20 @@ def _rows(result: Any) -> dict[Hashable, _Row]:
             repeated = result.index[result.index.duplicated()][0]
             raise CEAError(f"analyse gave two rows named {repeated!r}. Return a dict of rows.")
         rows = dict(zip(result.index, result.to_dict("records"), strict=True))
-    elif isinstance(result, Mapping):
+    elif isinstance(result, Mapping | pd.Series) and not _is_one_row(result):
         rows = {name: _one_row(name, row) for name, row in result.items()}
     else:
-        raise CEAError("analyse must return a table such as res.inb(wtp), or a dict of them.")
+        rows = {"estimate": _one_row("estimate", result)}
     for name, row in rows.items():
         needed = _VALUES if row.keys() & {"lower", "upper"} else _VALUES[:1]
         if absent := set(needed) - set(row):
             raise CEAError(f"Row {name!r} from analyse lacks {listing(sorted(absent))}.")
     return rows
+
+
+def _is_one_row(result: Mapping[Any, Any] | pd.Series) -> bool:
+    others = ("lower", "upper", "confidence_set", "se", "pvalue")
+    return isinstance(result.get("estimate"), Real) and any(key in result for key in others)
 
 
 def _one_row(name: Hashable, row: Any) -> _Row:
@@ -163,7 +171,10 @@ def _one_row(name: Hashable, row: Any) -> _Row:
     if isinstance(row, pd.DataFrame) and len(row) == 1:
         return row.to_dict("records")[0]
     if not isinstance(row, Mapping | pd.Series):
-        raise CEAError(f"{name!r} from analyse must be a single row. Pick one with .loc.")
+        raise CEAError(
+            f"analyse gave a {type(row).__name__} for {name!r}. Give a number, or one row of a "
+            "table such as res.inb(wtp); pick one with .loc."
+        )
     return dict(row)
 
 
@@ -185,6 +196,8 @@ def _summarise(rows: list[_Row], truth: float, reps: int, alpha: float) -> _Row:
         "length": [found.upper - found.lower for found in sets if found.is_bounded],
         "power": tests or [0 not in found for found in sets],
     }
+    if math.isnan(truth):
+        measures |= {name: [] for name in ("bias", "coverage", "lower_error", "upper_error")}
     summary: _Row = {"truth": truth}
     for name, values in measures.items():
         summary[name], spread = _mean_and_sd(values)
