@@ -1,5 +1,6 @@
 """Tiny arms are warned of, and so are skewed costs in arms too unequal for that to cancel."""
 
+import re
 import warnings
 
 import numpy as np
@@ -53,6 +54,27 @@ def test_normal_costs_are_warned_of_when_students_t_says_so(size):
     data = arms(stats.norm(9), size, size)
     res = cea.SURRatioModel.from_formula("cost + qaly ~ treat", data, treatment="treat").fit()
     assert any("bootstrap-t" in note for note in res.summary().notes) == (covered < 0.935)
+
+
+@pytest.mark.parametrize(
+    "data, options",
+    [
+        (arms(stats.expon, 80, 20), {"share_shapes": True}),
+        (arms(stats.norm(9), 8, 8), None),
+        (arms(stats.expon, 20), None),
+    ],
+)
+def test_the_advice_can_be_run_as_written(data, options):
+    arm = {"treatment": "treat"} if data.treat.any() else {}
+    formula = f"cost + qaly ~ {'treat' if arm else 1}"
+    with pytest.warns(cea.CoverageWarning) as caught:
+        res = cea.SURRatioModel.from_formula(formula, data, **arm).fit()
+    if options:
+        res = cea.CopulaCEModel.from_formula(formula, data, **arm, **options).fit()
+    calls = re.findall(r"\w+\(.*?\)", str(caught[0].message))
+    assert len(calls) == 2
+    for call in calls:
+        assert len(eval(f"res.{call}", {"res": res, "wtp": 1})) == 1
 
 
 def test_one_group():

@@ -12,6 +12,18 @@ _LOSS_BY_SKEWNESS = 0.25
 _LOSS_BY_FREEDOM = 0.277
 _TOLERATED = 0.015
 
+_ONE_GROUP_ADVICE = (
+    "Without imputation, means(method='bootstrap-t') and rce('bootstrap-fieller') cover better."
+)
+_BOOTSTRAP_ADVICE = (
+    "Without imputation, inb(wtp, 'bootstrap-t') and icer('bootstrap-fieller') cover better."
+)
+_PROFILE_ADVICE = (
+    "A bootstrap does little better. With complete data, no weights or clusters, and margins that "
+    "fit, CopulaCEModel with share_shapes=True covers well through inb(wtp, 'profile') and "
+    "icer('profile'). Otherwise report the intervals as approximate."
+)
+
 
 def coverage_notes(patients: Patients, used: Array | slice = slice(None)) -> tuple[str, ...]:
     """A warning if a 95% interval for a mean cost, or an increment, should cover under 93.5%.
@@ -37,13 +49,10 @@ def coverage_notes(patients: Patients, used: Array | slice = slice(None)) -> tup
     )
     # Resampling repairs a small sample's standard error, but not a small arm's lack of large costs.
     if len(sizes) > 1 and by_skewness[worst] > _TOLERATED / 3:
-        message += (
-            "A bootstrap does little better. If its cost margin fits, use CopulaCEModel with "
-            "share_shapes=True and method='profile'."
-        )
+        advice = _PROFILE_ADVICE
     else:
-        message += "Use method='bootstrap-t', and 'bootstrap-fieller' for a ratio."
-    return (warn(message, CoverageWarning),)
+        advice = _BOOTSTRAP_ADVICE if len(sizes) > 1 else _ONE_GROUP_ADVICE
+    return (warn(message + advice, CoverageWarning),)
 
 
 def _losses(skewness: float, sizes: Array) -> tuple[Array, Array]:
