@@ -263,3 +263,24 @@ def test_codes_stay_as_written_when_asked_and_never_merge_in_silence(tmp_path):
     assert kept.id[:2].tolist() == ["007", "010"] and kept.id.isna()[2]
     with pytest.raises(cea.CEAError, match="'sight'"):
         cea.read_trial(path, text="sight")
+
+
+@pytest.mark.parametrize(
+    "codes",
+    ["1.1 1.10 2.0", "01.1 01.10 2", "007 07 8", "12345678901234567 12345678901234568 1"],
+)
+def test_every_kind_of_merged_code_is_warned_of(tmp_path, codes):
+    path = tmp_path / "trial.csv"
+    path.write_text("site,arm\n" + "".join(f"{code},a\n" for code in codes.split()))
+    with pytest.warns(cea.FileWarning, match="read as one number"):
+        assert cea.read_trial(path).site.nunique() == 2
+    assert cea.read_trial(path, columns="site", text="site").site.tolist() == codes.split()
+
+
+def test_codes_that_a_file_stores_as_numbers(tmp_path):
+    path = tmp_path / "trial.dta"
+    pd.DataFrame({"site": [7.0, -99, 12], "ward": [1.1, 1.2, 2]}).to_stata(path, write_index=False)
+    site = cea.read_trial(path, text="site", missing=[-99]).site
+    assert site.dropna().tolist() == ["7", "12"] and site.isna()[1]
+    with pytest.raises(cea.DataError, match="'ward' stores 1.1 in line 1 as a number"):
+        cea.read_trial(path, text="ward")

@@ -96,7 +96,6 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         "--text",
         metavar="COLUMN",
         action="append",
-        default=[],
         help="a column of codes, such as 007, to keep as written; may be repeated",
     )
     add = fit.add_argument_group("output").add_argument

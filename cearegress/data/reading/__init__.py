@@ -35,8 +35,8 @@ def read_trial(
     sheet: str | int | None = None,
     header: int | None = None,
     missing: Sequence[str | float] = MISSING,
-    columns: Sequence[Hashable] | None = None,
-    text: str | Sequence[Hashable] = (),
+    columns: str | Sequence[Hashable] | None = None,
+    text: str | Sequence[Hashable] | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Stata or SAS file of patients.
 
@@ -60,10 +60,11 @@ def read_trial(
     missing : list of str or float, optional
         What means a missing value, in place of the defaults. A number matches however it is
         written. "None" is not among the defaults.
-    columns : list of str, optional
+    columns : str or list of str, optional
         Read only these columns.
     text : str or list of str, optional
-        Columns of codes, such as 007 or 1.10, that are to stay as they are written.
+        Columns of codes, such as 007 or 1.10, that are to stay text. A workbook's number
+        formats are ignored: a 7 that is shown as 007 gives "7".
 
     Returns
     -------
@@ -92,9 +93,15 @@ def read_trial(
             _refuse(path, sheet=sheet)
             cells, separator = delimited.read_cells(path, encoding, separator)
             table, conventions = tidy(cells, header), conventions.for_separator(separator)
-        table = convert(table, conventions, columns, [text] if isinstance(text, str) else text)
+        table = convert(table, conventions, _names(columns), _names(text) or [])
     raised = {str(item.message): item.category for item in caught}
     return with_history(table, [warn(*item) for item in raised.items()])
+
+
+def _names(given: Any) -> list[Hashable] | None:
+    if given is None:
+        return None
+    return list(given) if pd.api.types.is_list_like(given) else [given]
 
 
 def _texts(codes: Any) -> list[str]:

@@ -25,7 +25,8 @@ _AMOUNT = re.compile(
 _SPELLINGS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
 )
-_DOTTED_CODE = re.compile(r"[1-9][0-9]*\.[1-9][0-9]*")
+# Spellings such as 0.80 and 2.00 are taken to be measurements.
+_CODE = re.compile(r"(?!0\.)[0-9]+(\.0*[1-9][0-9]*)?")
 _TRUTH = {"true": True, "false": False}
 
 
@@ -106,17 +107,31 @@ class _Column:
         line = self.column.index[np.argmax(self._codes == self._cells.index(cell))]
         return f"{cell!r} in line {line:,}"
 
-    def labels(self) -> Any:
-        """The cells as they are written."""
-        return pd.Series(np.array([*map(str, self._cells), np.nan], dtype=object)[self._codes])
-
-    def _warn_of_merged_codes(self) -> None:
-        """As codes, 1.1 and 1.10 are two centres; as numbers they are one."""
-        if not all(isinstance(c, str) and _DOTTED_CODE.fullmatch(c) for c in self._cells):
-            return
-        first: dict[float, str] = {}
+    def labels(self, absent: Sequence[float]) -> pd.Series:
+        """The cells as text. Numbers among ``absent`` are missing, however they are written."""
+        labels: list[Any] = []
         for cell in self._cells:
-            if (twin := first.setdefault(float(cell), cell)) != cell:
+            reading = _read(cell)
+            if reading and any(value in absent for value in reading.values.values()):
+                labels.append(np.nan)
+            elif reading and not isinstance(cell, str):
+                if cell % 1:
+                    raise DataError(
+                        f"Column {self.column.name!r} stores {self._where(cell)} as a number, "
+                        "so 1.1 and 1.10 cannot be told apart. Store its codes as text."
+                    )
+                labels.append(str(int(cell)))
+            else:
+                labels.append(str(cell))
+        return pd.Series(np.array([*labels, np.nan], dtype=object)[self._codes]).infer_objects()
+
+    def _warn_of_merged_codes(self, mark: str) -> None:
+        """As codes, 1.1 and 1.10 are two centres, and so are 07 and 7; as numbers they are one."""
+        first: dict[float, str] = {}
+        for cell, reading in zip(self._cells, self._readings, strict=True):
+            if isinstance(cell, str) and _CODE.fullmatch(cell):
+                if (twin := first.setdefault(reading.values[mark], cell)) == cell:
+                    continue
                 name = self.column.name
                 warn(
                     f"Column {name!r} holds {self._where(twin)} and {self._where(cell)}, which "
@@ -143,7 +158,7 @@ class _Column:
                 f"Column {name!r} mixes units: {first}, and {second}. Convert them to one."
             )
         mark = self._mark(conventions, elsewhere)
-        self._warn_of_merged_codes()
+        self._warn_of_merged_codes(mark)
         values = np.array([*(reading.values[mark] for reading in self._readings), np.nan])[
             self._codes
         ]
@@ -196,15 +211,15 @@ def convert(
         and (pd.api.types.is_object_dtype(column.dtype) or isinstance(column.dtype, pd.StringDtype))
     }
     marks = {mark for column in texts.values() for mark in column.evidence}
+    readings = filter(None, map(_read, conventions.missing))
+    absent = [next(iter(reading.values.values())) for reading in readings]
 
     def read(name: Hashable) -> Any:
         if name in labels:
-            return labels[name].labels().infer_objects()
+            return labels[name].labels(absent)
         return texts[name].converted(conventions, marks) if name in texts else given[name].array
 
     found = pd.DataFrame({name: read(name) for name in names})
-    readings = filter(None, map(_read, conventions.missing))
-    absent = [next(iter(reading.values.values())) for reading in readings]
     for name, column in found.select_dtypes("number").items():
         # Stata keeps numbers in single precision.
         coded = column.isin(np.array(absent, dtype=column.dtype if column.dtype == "f4" else float))
