@@ -185,7 +185,7 @@ def remedies() -> Iterator[tuple[str, ...]]:
         found = study(
             lambda rng, s=scenario, n=size: (trial(s, n, rng), rng),
             partial(remedy, name, method),
-            {"cost": truth(scenario)["cost"], "warned": 0},
+            {"cost": truth(scenario)["cost"], "warned": None},
             samples,
         )
         costs = "gamma" if scenario == "unequal arms" else "normal"

@@ -112,9 +112,11 @@ def taus(data: pd.DataFrame) -> dict[str, float]:
 
 def mean_taus() -> Iterator[tuple[str, ...]]:
     """Tau depends on ranks alone, so one cost margin stands for the paper's three."""
+    seeds = itertools.count(1)
     for level, paper in PAPER_TAU.items():
         found = [
-            study(partial(fontaine, copula, "gamma", level), taus, 0.6, 1000) for copula in COPULAS
+            study(partial(fontaine, copula, "gamma", level), taus, 0.6, 1000, next(seeds))
+            for copula in COPULAS
         ]
         each = (", ".join(f"{own['mean'][m]:.3f}" for own in found) for m in TAU_METHODS)
         means, sds = np.array([own.loc["complete-case", ["mean", "sd"]] for own in found]).T
@@ -136,13 +138,12 @@ def chosen_rightly(copula: str, margin: str, data: pd.DataFrame) -> dict[str, bo
 
 
 def choices() -> Iterator[tuple[str, ...]]:
-    paper = itertools.chain(*PAPER_CHOICES.values())
+    paper, seeds = itertools.chain(*PAPER_CHOICES.values()), itertools.count(1)
     for design in itertools.product(COPULAS, MARGINS):
         cells = []
         for level in LEVELS:
-            found = study(
-                partial(fontaine, *design, level), partial(chosen_rightly, *design), 1, 100
-            )
+            generate, analyse = partial(fontaine, *design, level), partial(chosen_rightly, *design)
+            found = study(generate, analyse, None, 100, next(seeds))
             cells.append((*counts(found), next(paper)))
         yield *design, *(", ".join(map(str, column)) for column in zip(*cells, strict=True))
 

@@ -57,5 +57,5 @@ def attempt(model: cea.CopulaCEModel) -> dict[str, bool]:
 
 
 if __name__ == "__main__":
-    found = study(generate, attempt, 0, SAMPLES)
+    found = study(generate, attempt, None, SAMPLES)
     print_table(["Outcome", "Samples"], counts(found).items())

@@ -55,10 +55,12 @@ def print_machine(*packages: str) -> None:
     print(f"{machine}, Python {platform.python_version()}, {versions}\n")
 
 
-def study(generate: Callable[..., Any], analyse: Callable[..., Any], truth: Any, reps: int) -> Any:
+def study(
+    generate: Callable[..., Any], analyse: Callable[..., Any], truth: Any, reps: int, seed: int = 1
+) -> Any:
     """A seeded simulation study, on as many workers as the JOBS variable says (default all)."""
     jobs = int(os.environ.get("JOBS", "-1"))
-    return cea.simulation_study(generate, analyse, truth, reps=reps, rng=1, n_jobs=jobs)
+    return cea.simulation_study(generate, analyse, truth, reps=reps, rng=seed, n_jobs=jobs)
 
 
 def counts(found: Any) -> pd.Series:
