@@ -98,6 +98,11 @@ def check_path(path: Any) -> Path:
     return Path(path)
 
 
+def as_list(given: Any) -> list[Any]:
+    """An argument that may be one value or several. Text is one value."""
+    return [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+
+
 def check_wtp(wtp: Any) -> Array:
     """Return one or several willingness-to-pay values as a vector."""
     if wtp is None:
@@ -105,7 +110,7 @@ def check_wtp(wtp: Any) -> Array:
             "Give wtp, the willingness to pay for one unit of effect, as in wtp=25_000. "
             "There is no default."
         )
-    given = [wtp] if isinstance(wtp, str) or not np.iterable(wtp) else list(wtp)
+    given = as_list(wtp)
     values = np.array([check_number("wtp", value) for value in given])
     if not len(values):
         raise CEAError("wtp is empty. Give at least one willingness to pay.")

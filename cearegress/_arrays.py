@@ -13,14 +13,14 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 _CHUNK_VALUES = 2**17
 
 
-def batches_of(count: int, size: int) -> list[slice]:
+def batches_of(count: int, size: int) -> Iterator[slice]:
     """Cut ``range(count)`` into slices of ``size``."""
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def row_chunks(rows: int, values_per_row: int) -> Iterator[slice]:
     """Cut ``range(rows)`` into slices that each hold a bounded number of values."""
-    return iter(batches_of(rows, max(32, _CHUNK_VALUES // max(values_per_row, 1))))
+    return batches_of(rows, max(32, _CHUNK_VALUES // max(values_per_row, 1)))
 
 
 def transposed(matrices: Array) -> Array:

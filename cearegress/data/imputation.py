@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cearegress._arguments import check_count, check_number, listing, strict_keywords
+from cearegress._arguments import as_list, check_count, check_number, listing, strict_keywords
 from cearegress._arrays import Array
 from cearegress.data.arms import read_arms
 from cearegress.data.checks import check_text_covariate
@@ -33,8 +33,7 @@ def arms_of(data: pd.DataFrame, treatment: Hashable | None) -> tuple[tuple[Hasha
 
 def column_names(columns: Any, treatment: Hashable | None) -> list[Hashable]:
     """The distinct names in ``columns``, without the treatment."""
-    names = [columns] if isinstance(columns, str) or not np.iterable(columns) else columns
-    names = [name for name in dict.fromkeys(names) if name != treatment]
+    names = [name for name in dict.fromkeys(as_list(columns)) if name != treatment]
     if not names:
         raise CEAError("columns must name the variables to impute, and those that predict them.")
     return names

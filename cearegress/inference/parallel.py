@@ -3,7 +3,7 @@
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from numbers import Integral
@@ -85,7 +85,7 @@ def _placed(job: Callable[[slice], Any]) -> AbstractContextManager[Callable[[sli
 def run_jobs(
     function: Callable[[Shared, slice], Result],
     shared: Shared,
-    batches: Sequence[slice],
+    batches: Iterable[slice],
     *,
     label: str,
     n_jobs: int | None,
@@ -98,7 +98,7 @@ def run_jobs(
     """
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise CEAError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
-    job = partial(_run, function, shared)
+    job, batches = partial(_run, function, shared), list(batches)
     spread = _workers(n_jobs) > 1
     finished = _on_workers(job, batches, n_jobs) if spread else enumerate(map(job, batches))
     results = {}

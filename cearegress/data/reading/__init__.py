@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cearegress._arguments import check_count, check_path, strict_keywords
+from cearegress._arguments import as_list, check_count, check_path, strict_keywords
 from cearegress.data.history import with_history
 from cearegress.data.reading import delimited, workbook
 from cearegress.data.reading.grid import tidy
@@ -99,9 +99,7 @@ def read_trial(
 
 
 def _names(given: Any) -> list[Hashable] | None:
-    if given is None:
-        return None
-    return list(given) if pd.api.types.is_list_like(given) else [given]
+    return None if given is None else as_list(given)
 
 
 def _texts(codes: Any) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cearegress._arguments import check_choice
+from cearegress._arguments import as_list, check_choice
 from cearegress.exceptions import CEAError, CEAWarning
 
 CRITERIA = ("aic", "bic", "dic", "deviance")
@@ -43,7 +43,7 @@ class CopulaSelection:
 
 def check_candidates(name: str, values: Any, choices: Sequence[str]) -> list[str]:
     """One name or several, each among ``choices``."""
-    names = [values] if isinstance(values, str) or not np.iterable(values) else list(values)
+    names = as_list(values)
     if not names:
         raise CEAError(f"{name} is empty. Name at least one.")
     return list(dict.fromkeys(check_choice(name, value, choices) for value in names))
