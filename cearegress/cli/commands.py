@@ -81,7 +81,8 @@ def fit(arguments: Namespace) -> str:
         parts = [results.to_json(by)]
     elif by:
         test = results.subgroup_test(by, wtp, alpha=alpha)._heading()
-        tables = results._formatted(wtp, by, method, alpha, Units())
+        frame = results.table(wtp, by, method=method, alpha=alpha)
+        tables = results._formatted(frame, wtp, by, alpha, Units())
         parts += [*(table.as_text() for table in tables), test]
     if arguments.report:
         units = {"currency": arguments.currency, "effect_unit": arguments.effect_unit}

@@ -64,10 +64,10 @@ class Reporting(Plotting):
         )
 
     def _formatted(
-        self, wtp: float, by: By, method: str | None, alpha: float, units: Units
+        self, frame: pd.DataFrame, wtp: float, by: By, alpha: float, units: Units
     ) -> list[Table]:
-        """The standard table as journals print it, once for each subgroup."""
-        means, frame = self._named(by), self.table(wtp, by, method=method, alpha=alpha)
+        """The result of `table` as journals print it, once for each subgroup."""
+        means = self._named(by)
         return [
             results_table.formatted(means, frame, group, wtp, alpha, units)
             for group in range(len(means.groups))
@@ -139,15 +139,15 @@ class Reporting(Plotting):
         sheets, figures = {}, self._figures(wtp, units)
         compared = len(overall.arms) > 1
         if compared:
-            sections["Results"] = [*self._formatted(wtp, None, method, alpha, units)]
             sheets["Results"] = self.table(wtp, method=method, alpha=alpha)
+            sections["Results"] = [*self._formatted(sheets["Results"], wtp, None, alpha, units)]
             sheets["CEAC"] = self.ceac(wtp_grid(wtp)[::4])
             sheets["EVPI"] = self.evpi(wtp_grid(wtp)[::4])
             figures = [*self._decision_figures(wtp, by, linear, alpha, units), *figures]
         sections["Notes and warnings"] = [*summary.notes]
         if compared and by:
-            sections["Subgroups"] = [*self._formatted(wtp, by, method, alpha, units)]
             sheets["Subgroups"] = self.table(wtp, by, method=method, alpha=alpha)
+            sections["Subgroups"] = [*self._formatted(sheets["Subgroups"], wtp, by, alpha, units)]
             if len(sections["Subgroups"]) > 1 and not self._fixed_effect_problem(by):
                 test = self.subgroup_test(by, wtp, alpha=alpha)
                 sections["Subgroups"].append(test._heading().replace("\n", " ") + ".")
