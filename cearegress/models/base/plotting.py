@@ -124,7 +124,7 @@ class Plotting(PostEstimation):
         -------
         matplotlib.axes.Axes
         """
-        source, method = self._for_method(method, False, None, None, 1, None)
+        source, method = self._for_method(method, False, None, None, None, None)
         means, units = source._named(by, method), Units(currency, effect_unit)
         return decisions.inb(means, wtp_grid(wtp), method, check_alpha(alpha), units, ax)
 
@@ -195,7 +195,7 @@ class Plotting(PostEstimation):
         -------
         matplotlib.axes.Axes
         """
-        source, method = self._for_method(method, False, None, None, 1, None)
+        source, method = self._for_method(method, False, None, None, None, None)
         groupings = [source._named(names, method) for names in dict.fromkeys([by_columns(by), ()])]
         value, units = check_wtp([wtp])[0], Units(currency, effect_unit)
         return decisions.subgroups(groupings, value, method, check_alpha(alpha), units, ax)

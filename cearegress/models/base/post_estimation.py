@@ -49,7 +49,7 @@ class PostEstimation(Source):
         alpha: float = 0.05,
         reps: int | None = None,
         rng: Seed = None,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """Mean cost and effect of every arm, adjusted for the covariates.
@@ -84,7 +84,7 @@ class PostEstimation(Source):
         alpha: float = 0.05,
         reps: int | None = None,
         rng: Seed = None,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """Each arm's mean cost and effect minus the control's.
@@ -130,7 +130,7 @@ class PostEstimation(Source):
         alpha: float = 0.05,
         reps: int | None = None,
         rng: Seed = None,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """The incremental cost-effectiveness ratio of each arm against the control.
@@ -162,7 +162,7 @@ class PostEstimation(Source):
         alpha: float = 0.05,
         reps: int | None = None,
         rng: Seed = None,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """The ratio of each arm's own mean cost to its own mean effect.
@@ -197,7 +197,7 @@ class PostEstimation(Source):
         alpha: float = 0.05,
         reps: int | None = None,
         rng: Seed = None,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """The incremental net benefit of each arm against the control.
@@ -361,7 +361,7 @@ class PostEstimation(Source):
         by: By = None,
         reps: int | None = None,
         rng: Seed = None,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """Confidence limits, as statsmodels' two-column table.
@@ -430,7 +430,7 @@ class PostEstimation(Source):
         alpha: float = 0.05,
         reps: int | None = None,
         rng: Seed = None,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> CESummary:
         """The whole analysis as tables and notes, ready for a report.

@@ -57,7 +57,7 @@ class Reporting(Plotting):
             ``_lower`` and ``_upper``; and the ``icer``, its ``quadrant`` and ``icer_set``. The
             ICER is missing where the quadrant is "dominant" or "dominated".
         """
-        source, method = self._for_method(method, True, None, None, 1, None)
+        source, method = self._for_method(method, True, None, None, None, None)
         means, value = source._grouped(by, method), check_wtp([wtp])[0]
         return results_table.standard_table(
             means, value, linear_twin(method), method, check_alpha(alpha)
@@ -115,7 +115,7 @@ class Reporting(Plotting):
         write = writer_for(path)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", CEAWarning)
-            source, method = self._for_method(method, True, None, None, 1, None)
+            source, method = self._for_method(method, True, None, None, None, None)
             document = source._document(value, by_columns(by), method, check_alpha(alpha), units)
             raised = dict.fromkeys(
                 str(w.message) for w in caught if issubclass(w.category, CEAWarning)

@@ -60,7 +60,7 @@ class Bootstrap:
         patients: Patients,
         parameters: int,
         seed: int,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> None:
         self._estimator = estimator

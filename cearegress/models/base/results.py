@@ -55,7 +55,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         super().__init__(model, fit.params, normalized_cov_params=fit.covariance, scale=1.0)
         self._fit, self._replicates = fit, replicates
         self._known = {means.by: means for means in known}
-        self._workers: tuple[int | None, bool | None] = (1, None)
+        self._workers: tuple[int | None, bool | None] = (None, None)
         self.cov_params_default = fit.covariance
         self.cov_type = fit.settings["cov_type"]
         self.use_t = fit.df != math.inf
@@ -122,7 +122,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         reps: int = DEFAULT_REPS,
         *,
         rng: Seed = None,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> "CEResultsWrapper":
         """Resample patients within arms, or whole clusters if the fit has them, and refit.
@@ -133,8 +133,9 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
             The number of replicates.
         rng : int or numpy.random.Generator, optional
             The seed. One seed gives the same replicates for any ``n_jobs`` or order of rows.
-        n_jobs : int, default 1
-            The number of joblib workers; -1 uses every core.
+        n_jobs : int, optional
+            The number of joblib workers; -1 uses every core. By default one, or as many as
+            ``joblib.parallel_config`` says.
         progress : bool, optional
             Whether to show a progress bar; by default, on long runs in terminals and notebooks.
 

@@ -160,7 +160,7 @@ class CensoredCostRegression(CEModel):
         maxiter: int = 200,
         reps: int | None = None,
         rng: Seed = 0,
-        n_jobs: int | None = 1,
+        n_jobs: int | None = None,
     ) -> CEResultsWrapper:
         """Estimate both equations.
 

@@ -36,7 +36,7 @@ def impute(
     donors: int = 5,
     shift: Mapping[Hashable, Any] | None = None,
     scale: Mapping[Hashable, Any] | None = None,
-    n_jobs: int | None = 1,
+    n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> list[pd.DataFrame]:
     """Fill in missing values several times, by chained predictive mean matching within arms.
@@ -157,7 +157,7 @@ def bootstrap_imputed(
     donors: int = 5,
     shift: Mapping[Hashable, Any] | None = None,
     scale: Mapping[Hashable, Any] | None = None,
-    n_jobs: int | None = 1,
+    n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> PooledResults:
     """Resample patients, impute each resample once, and analyse it.
