@@ -26,6 +26,7 @@ from cearegress.exceptions import (
     MissingDataWarning,
     SamplingWarning,
     StudyWarning,
+    SuspectValueWarning,
     UnboundedSetWarning,
 )
 from cearegress.inference.confidence_set import ConfidenceSet
@@ -80,6 +81,7 @@ __all__ = [
     "SamplingWarning",
     "StudyWarning",
     "SubgroupTest",
+    "SuspectValueWarning",
     "UnboundedSetWarning",
     "__version__",
     "accrue",

@@ -25,6 +25,14 @@ class KeywordError(CEAError, TypeError):
     """A function was given a keyword that it does not have, or lacks one that it needs."""
 
 
+class UnavailableError(CEAError, AttributeError):
+    """These results do not have that quantity, so ``hasattr`` is False for it."""
+
+
+class NoLikelihoodError(CEAError, NotImplementedError):
+    """The model has no likelihood, or no derivatives of it."""
+
+
 class CEAWarning(UserWarning):
     """Base class of every warning that cearegress gives."""
 
@@ -35,6 +43,10 @@ class MissingDataWarning(CEAWarning):
 
 class DesignWarning(CEAWarning):
     """The formula or the covariates may not mean what was intended."""
+
+
+class SuspectValueWarning(CEAWarning):
+    """A value is probably not what it is taken for, such as -99 among costs."""
 
 
 class UnboundedSetWarning(CEAWarning):
