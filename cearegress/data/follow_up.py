@@ -10,13 +10,22 @@ import pandas as pd
 from cearegress._arguments import check_number, listing
 from cearegress._arrays import Array
 from cearegress.data.caller import caller_namespace
-from cearegress.data.columns import as_flags, as_labels, as_numbers, get_column, read_numbers
+from cearegress.data.columns import (
+    as_flags,
+    as_labels,
+    as_numbers,
+    get_column,
+    is_missing,
+    read_numbers,
+)
 from cearegress.data.formula import OUTCOMES, parse_formula, read_expression
 from cearegress.data.from_arrays import sample_from_arrays
-from cearegress.data.from_formula import sample_from_formula
-from cearegress.data.rows import as_frame
+from cearegress.data.from_formula import chosen_rows, sample_from_formula
+from cearegress.data.horizon import stop_at_horizon
+from cearegress.data.plausible import missing_code_notes
+from cearegress.data.precision import nearly_equal, snapped
 from cearegress.data.sample import Sample
-from cearegress.exceptions import CEAError, DataError, FormulaError
+from cearegress.exceptions import CEAError, DataError, FormulaError, MissingDataWarning, warn
 
 
 def check_cuts(cuts: Any) -> Array:
@@ -39,9 +48,9 @@ def check_horizon(horizon: Any, cuts: Array | None = None) -> float:
     value = check_number("horizon", cuts[-1] if cuts is not None and horizon is None else horizon)
     if value <= 0:
         raise CEAError(f"horizon must be positive, not {horizon!r}.")
-    if cuts is not None and cuts[-1] != value:
+    if cuts is not None and not nearly_equal(cuts[-1], value):
         raise CEAError(f"The last of cuts, {cuts[-1]:g}, must equal horizon={value:g}.")
-    return value
+    return value if cuts is None else float(cuts[-1])
 
 
 def check_times(name: Any, times: Array) -> Array:
@@ -111,58 +120,73 @@ class Censoring:
         self, formula: Any, data: Any, *, subset: Any, **keywords: Any
     ) -> tuple[Sample, dict[str, Any]]:
         """The sample and the settings. Keywords go to `sample_from_formula`."""
-        options, data = self.options(), as_frame(data, subset).copy(deep=False)
-        parsed, periods = parse_formula(formula, keywords.get("optional", ())), {}
+        options, (data, steps) = self.options(), chosen_rows(data, subset)
+        parsed, data = parse_formula(formula, keywords.get("optional", ())), data.copy(deep=False)
+        periods, carried = by_outcome("periods", self.periods), {}
+        totals: list[str] = []
+        for key in OUTCOMES if options["censoring"] else ():
+            code = str(parsed[key].outcome)
+            if key in periods:
+                columns = [get_column(data, name) for name in _listed(periods[key])]
+                carried[f"{key}_periods"] = _period_values(key, columns, options)
+                data[_label(code, self.time)] = 0.0
+                steps.append(
+                    f"The {key} was the sum of {', '.join(map(str, periods[key]))}, for periods "
+                    f"ending at {', '.join(f'{end:g}' for end in options['cuts'])}."
+                )
+                continue
+            names = read_expression(code, data, caller_namespace()).columns
+            totals += names
+            if (flag := by_outcome("observed", self.observed).get(key)) is not None:
+                _check_limits_known(data[list(names)], get_column(data, flag))
         if options["censoring"] == "follow-up":
-            cut_short = self._cut_short(
-                get_column(data, self.time), get_column(data, self.event), options
-            )
-            for key in OUTCOMES:
-                code = str(parsed[key].outcome)
-                if key in by_outcome("periods", self.periods):
-                    names = self.periods[key]
-                    periods[key] = _period_values(
-                        key, [get_column(data, n) for n in _listed(names)], options
-                    )
-                    data[_label(code, self.time)] = 0.0
-                    continue
-                for name in read_expression(code, data, caller_namespace()).columns:
-                    if (
-                        name != self.time
-                        and (gaps := cut_short & get_column(data, name).isna().to_numpy()).any()
-                    ):
-                        data[name] = np.where(gaps, 0.0, read_numbers(data[name]))
-        carried = {f"{key}_periods": values for key, values in periods.items()}
+            # A baseline value inside an outcome must stay missing if it is also a covariate.
+            needed = {self.time} | {
+                name
+                for equation in parsed.values()
+                for code in equation.codes
+                for name in read_expression(code, data, caller_namespace()).columns
+            }
+            columns = [get_column(data, n) for n in dict.fromkeys(totals) if n not in needed]
+            follow_up = get_column(data, self.time), get_column(data, self.event)
+            filled, unrecorded = _stand_ins(columns, *follow_up, options, keywords["missing"])
+            for name, values in filled.items():
+                data[name] = values
+            carried |= unrecorded
         sample = sample_from_formula(
             formula, data, subset=None, extra=self._extra, carried=carried, **keywords
         )
-        return self._finished(sample, options, self._extra)
+        return self._finished(sample.noting(steps=steps), options, self._extra)
 
     def from_arrays(self, endog: Any, exog: Any, **keywords: Any) -> tuple[Sample, dict[str, Any]]:
         """The sample and the settings. Keywords go to `sample_from_arrays`."""
         options, carried = self.options(), {}
         shaped = np.ndim(endog) == 2 and np.shape(endog)[1] == 2
+        for key, flags in by_outcome("observed", self.observed).items():
+            if shaped and np.shape(flags) == (len(endog),):
+                total = pd.DataFrame(endog).iloc[:, [OUTCOMES.index(key)]]
+                _check_limits_known(total, pd.Series(flags))
         if (
             options["censoring"] == "follow-up"
             and shaped
             and np.shape(self.time) == np.shape(self.event) == (len(endog),)
         ):
-            cut_short = self._cut_short(pd.Series(self.time), pd.Series(self.event), options)
-            unused = np.c_[cut_short, cut_short]
-            for key, values in by_outcome("periods", self.periods).items():
-                columns = [column for _, column in pd.DataFrame(values).items()]
-                carried[f"{key}_periods"] = _period_values(key, columns, options)
-                unused[:, OUTCOMES.index(key)] = True
-            table = pd.DataFrame(endog)
-            table = table.mask(unused & table.isna().to_numpy(), 0.0)
+            table, totals = pd.DataFrame(endog).copy(), []
+            for side, key in enumerate(OUTCOMES):
+                if key in by_outcome("periods", self.periods):
+                    columns = [column for _, column in pd.DataFrame(self.periods[key]).items()]
+                    carried[f"{key}_periods"] = _period_values(key, columns, options)
+                    table.isetitem(side, np.zeros(len(table)))
+                else:
+                    totals.append(table.iloc[:, side])
+            follow_up = pd.Series(self.time), pd.Series(self.event)
+            filled, unrecorded = _stand_ins(totals, *follow_up, options, keywords["missing"])
+            for name, values in filled.items():
+                table[name] = values
+            carried |= unrecorded
             endog = table if isinstance(endog, pd.DataFrame) else table.to_numpy()
         sample = sample_from_arrays(endog, exog, extra=self._extra, carried=carried, **keywords)
         return self._finished(sample, options, {role: role for role in self._extra})
-
-    @staticmethod
-    def _cut_short(time: pd.Series, event: pd.Series, options: dict[str, Any]) -> Array:
-        censored = pd.to_numeric(event, errors="coerce").to_numpy(float, na_value=np.nan) == 0
-        return censored & (read_numbers(time) < options["horizon"])
 
     def _finished(
         self, sample: Sample, options: dict[str, Any], names: dict[str, Any]
@@ -175,23 +199,22 @@ class Censoring:
             extra[role] = as_flags(names[role], extra[role], "a fully observed value")
         if "strata" in extra:
             extra["strata"] = as_labels(extra["strata"])
-        if options["censoring"] == "follow-up":
-            time = check_times(names["time"], as_numbers(names["time"], extra["time"]))
-            extra |= {"time": time, "event": as_flags(names["event"], extra["event"], "death")}
-            options["survival"] = bool(np.array_equal(outcomes[:, 1], time))
-            if options["survival"]:
-                outcomes[:, 1] = np.minimum(time, options["horizon"])
-                if options["cuts"] is not None:
-                    starts = np.r_[0, options["cuts"][:-1]]
-                    extra["effect_periods"] = (time[:, None] - starts).clip(
-                        0, options["cuts"] - starts
-                    )
-            for side, key in enumerate(OUTCOMES):
-                if (role := f"{key}_periods") in extra:
-                    self._check_periods(key, extra, options["cuts"], patients.index)
-                    extra[role][np.isnan(extra[role])] = 0.0
-                    outcomes[:, side] = extra[role].sum(axis=1)
-        return Sample(sample.layout, replace(patients, outcomes=outcomes, extra=extra)), options
+        sample = Sample(sample.layout, replace(patients, outcomes=outcomes, extra=extra))
+        if options["censoring"] != "follow-up":
+            return sample, options
+        time = check_times(names["time"], as_numbers(names["time"], extra["time"]))
+        extra["time"] = snapped(time, _landmarks(options))
+        extra["event"] = as_flags(names["event"], extra["event"], "death")
+        notes = missing_code_notes(names["time"], time, costs=False)
+        for side, key in enumerate(OUTCOMES):
+            if (role := f"{key}_periods") in extra:
+                self._check_periods(key, extra, options["cuts"], patients.index)
+                extra[role][np.isnan(extra[role])] = 0.0
+                outcomes[:, side] = extra[role].sum(axis=1)
+                notes += missing_code_notes(f"{key} by period", extra[role].ravel(), not side)
+            elif "unrecorded" in extra:
+                outcomes[extra["unrecorded"], side] = 0.0
+        return stop_at_horizon(_noting_unrecorded(sample.noting(notes)), options)
 
     def _check_periods(self, key: str, extra: dict[str, Any], cuts: Array, index: pd.Index) -> None:
         if not np.isnan(extra[f"{key}_periods"]).any():
@@ -207,6 +230,68 @@ class Censoring:
                 f"was observed through the period ({gaps.sum():,} such values). Fill in 0 if "
                 "nothing accrued; otherwise impute it, or censor the patient before it."
             )
+
+
+def _landmarks(options: dict[str, Any]) -> Array:
+    return np.array([options["horizon"]]) if options["cuts"] is None else options["cuts"]
+
+
+def _is_zero(flags: pd.Series) -> Array:
+    try:
+        return read_numbers(flags) == 0
+    except DataError:  # refused later, with the coding that is wanted
+        return np.zeros(len(flags), dtype=bool)
+
+
+def _stand_ins(
+    totals: list[pd.Series],
+    time: pd.Series,
+    event: pd.Series,
+    options: dict[str, Any],
+    missing: str,
+) -> tuple[dict[Any, Array], dict[str, Array]]:
+    """Fill the gaps in totals that will get no weight, and flag the complete patients among them.
+
+    A patient who was cut short needs no total. Dropping only the complete patients who lack one
+    would overstate censoring, so they too stay for the censoring curves.
+    """
+    cut_short = _is_zero(event) & (
+        snapped(read_numbers(time), _landmarks(options)) < options["horizon"]
+    )
+    kept = np.ones_like(cut_short) if missing == "drop" and cut_short.any() else cut_short
+    filled, unrecorded = {}, np.zeros(len(time), dtype=bool)
+    for column in totals:
+        absent = is_missing(column)
+        if (gaps := absent & kept).any() and not absent.all():
+            values = read_numbers(column)
+            stand_in = np.where(cut_short, 0.0, np.nanmedian(values))
+            filled[column.name] = np.where(gaps, stand_in, values)
+            unrecorded |= gaps & ~cut_short
+    return filled, {"unrecorded": unrecorded} if unrecorded.any() else {}
+
+
+def _noting_unrecorded(sample: Sample) -> Sample:
+    assert sample.patients is not None
+    extra = sample.patients.extra
+    if not (count := int(np.sum(extra.get("unrecorded", 0)))):
+        return sample
+    names = [sample.layout.equations[k].outcome for k in OUTCOMES if f"{k}_periods" not in extra]
+    step = (
+        f"{count:,} patients who died or reached the horizon have a missing total "
+        f"({' or '.join(map(repr, names))}). They count in the censoring curves, but not in the "
+        "regressions of totals."
+    )
+    caution = " The results can be biased if they differ from the other complete patients."
+    return sample.noting([warn(step + caution, MissingDataWarning)], [step])
+
+
+def _check_limits_known(totals: pd.DataFrame, observed: pd.Series) -> None:
+    censored = _is_zero(observed)
+    if censored.any() and totals[censored].isna().any(axis=1).all():
+        raise DataError(
+            f"Column {totals.columns[0]!r} is missing wherever it is censored, so only uncensored "
+            "patients would be left. Fill in the value at which each was censored."
+        )
 
 
 def _listed(names: Any) -> list[Any]:

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import Treatment
 
 from cearegress._arrays import Array
 from cearegress.data import checks
-from cearegress.data.arms import arm_positions, everyone_in
+from cearegress.data.arms import arm_positions
 from cearegress.data.caller import caller_namespace
 from cearegress.data.coding import Product, build_columns, code_terms
 from cearegress.data.columns import (
     Column,
+    as_labels,
     as_numbers,
     from_codes,
     get_column,
@@ -30,10 +32,21 @@ from cearegress.data.formula import (
     read_expression,
 )
 from cearegress.data.history import history
+from cearegress.data.plausible import missing_code_notes
 from cearegress.data.rows import Rows, as_frame, complete_rows
-from cearegress.data.sample import Equation, Layout, Patients, Sample
+from cearegress.data.sample import SPREAD, Equation, Layout, Patients, Sample
 from cearegress.data.subgroups import subgroup_candidates
 from cearegress.exceptions import DataError, FormulaError
+
+_ROLES = {
+    "weights": "Patients were weighted by {}.",
+    "time": "Follow-up time was {}.",
+    "event": "Deaths were marked by {}.",
+    "strata": "Censoring was estimated within each arm and level of {}.",
+    "cost_observed": "Uncensored costs were marked by {}.",
+    "effect_observed": "Uncensored effects were marked by {}.",
+    "centre": "Centres were given by {}.",
+}
 
 
 def sample_from_formula(
@@ -58,7 +71,8 @@ def sample_from_formula(
         if not isinstance(name, Hashable):
             raise DataError(f"{role} must be the name of a column. Add the values to the data.")
     parsed = parse_formula(formula, optional)
-    data = as_frame(data, subset)
+    data, steps = chosen_rows(data, subset)
+    steps += [_ROLES[role].format(name) for role, name in extra.items()]
     namespace = caller_namespace()
     outcomes = {key: read_expression(str(parsed[key].outcome), data, namespace) for key in OUTCOMES}
     codes = dict.fromkeys(code for equation in parsed.values() for code in equation.codes)
@@ -73,14 +87,15 @@ def sample_from_formula(
         name: read_column(data[name].iloc[rows.keep]) for name in used if name != treatment
     }
     if treatment is not None:
-        columns[treatment] = from_codes(rows.arm, rows.arms)
+        columns[treatment] = _arm_column(data[treatment], rows, covariates.values())
     endog = np.column_stack([_outcome(outcomes[key], columns) for key in OUTCOMES])
     notes += _check_covariates(covariates, columns, data, treatment, rows)
 
-    learnt = {code: learn_factor(item, columns) for code, item in covariates.items()}
+    learnt = {code: _learn(item, columns, treatment, rows) for code, item in covariates.items()}
     factors = {code: factor for code, (factor, _, _) in learnt.items()}
     values = {code: value for code, (_, value, _) in learnt.items()}
     _check_levels(factors)
+    notes += _code_notes(outcomes, factors.values(), columns)
     equations = {}
     for key, equation in parsed.items():
         terms, products = code_terms(equation.terms, learnt)
@@ -93,7 +108,9 @@ def sample_from_formula(
         [bool(by_arm & set(product.codes)) for product in products], [p.width for p in products]
     )
     arm_products = [product for product in products if by_arm & set(product.codes)]
-    modifiers = _modifiers(arm_products, factors, treatment)
+    of_means = [p for key, item in equations.items() if key != SPREAD for p in item.products]
+    modifiers = _modifiers([p for p in of_means if by_arm & set(p.codes)], factors, treatment)
+    adjusting = {code for product in of_means for code in product.codes}
     candidates, others = subgroup_candidates(data, rows.keep, exclude=columns)
     patients = Patients(
         outcomes=endog,
@@ -117,12 +134,65 @@ def sample_from_formula(
         rows.unassigned,
         equations,
         factors,
-        _covariate_names(factors.values(), treatment),
+        _covariate_names([factors[code] for code in codes if code in adjusting], treatment),
         modifiers,
         (*history(data), *rows.report(), *notes),
+        tuple(steps),
     )
     check_designs(layout, patients)
     return Sample(layout, patients)
+
+
+def chosen_rows(data: Any, subset: Any) -> tuple[pd.DataFrame, list[str]]:
+    """The rows that ``subset`` selects, and a sentence that says so."""
+    everybody = as_frame(data)
+    chosen = as_frame(everybody, subset)
+    if len(chosen) == len(everybody):
+        return chosen, []
+    name = subset.name if isinstance(subset, pd.Series) else None
+    rule = "" if name is None else f", selected by {name}"
+    return chosen, [f"Only a subset was used: {len(chosen):,} of {len(everybody):,} rows{rule}."]
+
+
+def _arm_column(column: pd.Series, rows: Rows, expressions: Iterable[Expression]) -> pd.Categorical:
+    """The arms as expressions see them: in the column's own order, which contrasts follow."""
+    arms = from_codes(rows.arm, rows.arms)
+    if all(item.bare or column.name not in item.columns for item in expressions):
+        return arms
+    own = as_labels(column)
+    return arms.reorder_categories(own.categories, ordered=own.ordered)
+
+
+def _learn(
+    expression: Expression, columns: dict[Any, Column], treatment: Hashable | None, rows: Rows
+) -> tuple[Factor, Array, Any]:
+    """Fit an expression to the data. Indicators of the arms leave out the control."""
+    learnt = factor, _, contrast = learn_factor(expression, columns)
+    if treatment not in expression.columns or factor.levels in (None, rows.arms):
+        return learnt
+    if isinstance(contrast, Treatment):
+        # A reference that is no label is a position in the column's own order.
+        by_label = contrast.reference is None or contrast.reference in rows.arms
+    else:
+        by_label = contrast is None or contrast is Treatment
+    if not by_label or set(factor.levels or ()) != set(rows.arms):
+        return learnt
+    return learn_factor(expression, columns | {treatment: from_codes(rows.arm, rows.arms)})
+
+
+def _code_notes(
+    outcomes: Mapping[str, Expression], factors: Iterable[Factor], columns: Mapping[str, Column]
+) -> list[str]:
+    """Look for missing-value codes in every column that is taken as a number."""
+    measured = [name for factor in factors if factor.levels is None for name in factor.columns]
+    return [
+        note
+        for name in dict.fromkeys(
+            [*outcomes["cost"].columns, *outcomes["effect"].columns, *measured]
+        )
+        if isinstance(column := columns[name], np.ndarray)
+        for note in missing_code_notes(name, column, costs=name in outcomes["cost"].columns)
+    ]
 
 
 def check_designs(layout: Layout, patients: Patients) -> None:
@@ -227,8 +297,11 @@ def _assigned(
 ) -> Array:
     """The columns that depend on the arm, with everybody put in one arm."""
     count = len(rows.arm) if _modifiers(products, factors, treatment) else 1
-    changed = columns | {treatment: everyone_in(arm, rows.arms, count)}
-    own = {code: f.evaluate(changed) for code, f in factors.items() if treatment in f.columns}
+    own = {}
+    if treatment is not None:
+        one_patient = np.full(count, np.argmax(rows.arm == arm))
+        changed = columns | {treatment: columns[treatment][one_patient]}
+        own = {code: f.evaluate(changed) for code, f in factors.items() if treatment in f.columns}
     return build_columns(products, {**values, **own}, count)
 
 

@@ -20,6 +20,7 @@ from cearegress.data.columns import (
 )
 from cearegress.data.history import IMPUTED
 from cearegress.data.matching import chained_donors
+from cearegress.data.plausible import missing_code_notes
 from cearegress.data.rows import as_frame
 from cearegress.exceptions import CEAError, DataError
 
@@ -81,6 +82,8 @@ class Imputer:
             check_text_covariate(
                 name, column, isinstance(self.data[name].dtype, pd.CategoricalDtype)
             )
+        else:
+            missing_code_notes(name, column, costs=False)
         values = np.zeros(len(seen), dtype=int if isinstance(column, pd.Categorical) else float)
         values[seen] = column.codes if isinstance(column, pd.Categorical) else column
         return values

@@ -1,6 +1,6 @@
 """What a model is fitted to, with patients' values kept apart from everything else."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,11 @@ from cearegress._arrays import Array
 from cearegress.data.coding import Product
 from cearegress.data.columns import Column
 from cearegress.data.factors import Factor
+from cearegress.data.formula import OUTCOMES
+
+# The optional equations: for the chance of each outcome's point mass, and for the spread alone.
+SPIKES = {"cost": "zero", "effect": "ceiling"}
+SPREAD = "variance"
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class Layout:
 
     ``dropped`` counts incomplete rows by arm, and ``unassigned`` the rows without an arm.
     ``modifiers`` are the ``covariates`` with which a formula lets the treatment effect vary.
+    ``steps`` are sentences on how the rows and values were chosen, for the methods paragraph.
     """
 
     treatment: Hashable | None
@@ -41,6 +47,7 @@ class Layout:
     covariates: tuple[str, ...]
     modifiers: tuple[str, ...]
     notes: tuple[str, ...]
+    steps: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -58,9 +65,32 @@ class Layout:
 
     @property
     def slopes(self) -> tuple[str, ...]:
-        """The modifiers that enter as numbers, so that the treatment effect follows a trend."""
-        as_categories = {f.columns for f in self.factors.values() if f.levels is not None}
-        return tuple(name for name in self.modifiers if (name,) not in as_categories)
+        """The modifiers that enter as numbers, so that a treatment effect follows a trend."""
+        trends: set[str] = set()
+        for key in OUTCOMES:
+            factors = self._factors_of(key, with_arm=self.treatment is not None)
+            as_categories = {f.columns for f in factors if f.levels is not None}
+            trends |= {n for f in factors for n in f.columns if (n,) not in as_categories}
+        return tuple(name for name in self.modifiers if name in trends)
+
+    def columns_of(self, outcome: str, with_arm: bool) -> tuple[str, ...]:
+        """The columns on which an outcome's mean, or if ``with_arm`` its increment, depends."""
+        names = (name for factor in self._factors_of(outcome, with_arm) for name in factor.columns)
+        return tuple(name for name in dict.fromkeys(names) if name != self.treatment)
+
+    def _factors_of(self, outcome: str, with_arm: bool) -> list[Factor]:
+        terms = [
+            [self.factors[code] for code in product.codes]
+            for key in (outcome, SPIKES[outcome])
+            if key in self.equations
+            for product in self.equations[key].products
+        ]
+        return [
+            factor
+            for term in terms
+            if not with_arm or any(self.treatment in item.columns for item in term)
+            for factor in term
+        ]
 
     def portable(self) -> "Layout":
         """A copy that can be saved: it refers to the user's code by name."""
@@ -131,3 +161,9 @@ class Sample:
 
     layout: Layout
     patients: Patients | None
+
+    def noting(self, notes: Iterable[str] = (), steps: Iterable[str] = ()) -> "Sample":
+        """The sample with further notes and steps."""
+        old = self.layout
+        layout = replace(old, notes=(*old.notes, *notes), steps=(*old.steps, *steps))
+        return Sample(layout, self.patients)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -45,13 +46,14 @@ def _assess(means: ArmMeans, wtp: Array) -> tuple[Array, Array]:
     require_comparison(means)
     rows = []
     for group in range(len(means.groups)):
-        if means.draws is None and len(means.arms) == 2:
-            pair = means.increment(1, group)
+        own = means.draws if means.draws_suffice(group) else None
+        if not means.comparable(group):
+            rows += [(np.full(len(means.arms), np.nan), math.nan)] * len(wtp)
+        elif own is None and len(means.arms) == 2:
+            pair = replace(means.increment(1, group), draws=None)
             rows += [_closed_form(pair.scalar(-1, value)) for value in wtp]
         else:
-            draws = (
-                _quasi_random(means, group) if means.draws is None else means.draws.values[:, group]
-            )
+            draws = _quasi_random(means, group) if own is None else own.values[:, group]
             cost, effect = np.ascontiguousarray(draws.T)
             rows += [_from_draws(value * effect - cost) for value in wtp]
     probabilities, values = zip(*rows, strict=True)

@@ -1,16 +1,23 @@
 """The one answer that every model gives."""
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cearegress._arrays import Array
-from cearegress.inference.estimates import Joint
-from cearegress.inference.freedom import Freedom, transformed
+from cearegress.inference.estimates import Joint, root
+from cearegress.inference.freedom import BarnardRubin, Freedom, transformed
+
+# Differences below these shares of their standard error, and of the mean, are rounding.
+_TIED_SE = 1e-8
+_TIED_SHARE = 1e-14
+# From here the correction moves a probability by less than the error of 2,000 draws.
+_ENOUGH_DF = 50
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,10 @@ class ArmMeans:
     ``covariance`` follows its flattened order. Without subgroups there is one group, labelled
     ``()``. ``counts`` is None when only differences from the control are known.
     ``profile(group, weights, null)`` is a likelihood-ratio test, attached only while it is used.
+
+    ``unknown``, shaped (groups, arms, 2), marks each mean and then each increment whose variance
+    cannot be estimated, and ``unknown_note`` says why. ``misfit`` says where the model departs
+    from the subgroups' raw data; it is None until they have been compared.
     """
 
     arms: tuple[Hashable, ...]
@@ -47,10 +58,31 @@ class ArmMeans:
     df: Freedom = math.inf
     draws: Draws | None = None
     profile: Callable[[int, Array, float], float] | None = None
+    unknown: Array | None = None
+    unknown_note: str = ""
+    misfit: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
+        if self.counts is not None and not self.posterior:
+            object.__setattr__(self, "values", self._tied(self.values))
+            if self.draws is not None:
+                tied = replace(self.draws, values=self._tied(self.draws.values))
+                object.__setattr__(self, "draws", tied)
         self.values.setflags(write=False)
         self.covariance.setflags(write=False)
+
+    def _tied(self, values: Array) -> Array:
+        """Make arms that differ only by rounding equal, or its sign would pick the quadrant."""
+        groups, arms = self.values.shape[:2]
+        own = np.einsum("gaigbi->gabi", self.covariance.reshape(groups, arms, 2, groups, arms, 2))
+        for first, second in itertools.combinations(range(arms), 2):
+            variance = own[:, first, first] + own[:, second, second] - 2 * own[:, first, second]
+            slack = _TIED_SE * root(variance) + _TIED_SHARE * np.abs(self.values[:, first])
+            gap = np.abs(values[..., second, :] - values[..., first, :])
+            if (tied := (gap > 0) & (gap <= slack)).any():
+                values = values.copy()
+                values[..., second, :][tied] = values[..., first, :][tied]
+        return values
 
     @property
     def posterior(self) -> bool:
@@ -85,8 +117,31 @@ class ArmMeans:
 
     def mean(self, arm: int, group: int) -> Joint:
         """One arm's cost and effect."""
-        return self.within(group).linear(self.selector(arm))
+        return self._pair(self.selector(arm), arm, group, 0)
 
     def increment(self, arm: int, group: int) -> Joint:
         """One arm's cost and effect less the control's."""
-        return self.within(group).linear(self.selector(arm) - self.selector(0))
+        return self._pair(self.selector(arm) - self.selector(0), arm, group, 1)
+
+    def _pair(self, matrix: Array, arm: int, group: int, kind: int) -> Joint:
+        pair = self.within(group).linear(matrix)
+        if self.unknown is not None and self.unknown[group, arm, kind]:
+            return Joint(pair.values, np.full((2, 2), np.nan), math.nan)
+        return pair
+
+    def comparable(self, group: int) -> bool:
+        """Whether every increment in the group has a variance."""
+        return self.unknown is None or not self.unknown[group, :, 1].any()
+
+    def draws_suffice(self, group: int) -> bool:
+        """Whether the draws are as uncertain as the covariance says, and so give probabilities.
+
+        Resampling few clusters understates the uncertainty, and imputing each resample once
+        overstates it. Student's t with the corrected covariance then takes the draws' place.
+        """
+        if self.draws is None or self.posterior or self.df == math.inf:
+            return self.draws is not None
+        if isinstance(self.df, BarnardRubin):
+            return False
+        compared = range(1, len(self.arms))
+        return all(self.increment(arm, group).fewest_df >= _ENOUGH_DF for arm in compared)

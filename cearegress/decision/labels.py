@@ -9,6 +9,8 @@ import pandas as pd
 from cearegress._arrays import Array
 from cearegress.decision.arm_means import ArmMeans
 
+_MOST_NAMED = 4
+
 
 def make_index(names: Sequence[Hashable], rows: Sequence[tuple[Any, ...]]) -> pd.Index:
     """An index whose levels keep their order of appearance, so that lookups need no sorting."""
@@ -37,6 +39,21 @@ def wtp_index(means: ArmMeans, wtp: Array) -> pd.Index:
     """Rows by subgroup, then willingness to pay."""
     rows = [(*group, value) for group in means.groups for value in _plain(wtp)]
     return make_index([*means.by, "wtp"], rows)
+
+
+def cell_names(
+    arms: Sequence[Hashable],
+    by: Sequence[Hashable],
+    groups: Sequence[tuple[Any, ...]],
+    cells: Sequence[tuple[int, int]],
+) -> str:
+    """The first few (arm, group) positions, for a message."""
+    names = []
+    for arm, group in cells[:_MOST_NAMED]:
+        levels = (f"{name} {level!r}" for name, level in zip(by, groups[group], strict=True))
+        names.append(", ".join([*levels, f"arm {arms[arm]!r}"]))
+    more = len(cells) - len(names)
+    return "; ".join(names) + (f"; and {more:,} more such groups" if more else "")
 
 
 def _plain(wtp: Array) -> list[float]:

@@ -3,10 +3,11 @@
 import html
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from cearegress._linear import scale_free_inverse
 from cearegress.decision.arm_means import ArmMeans
@@ -28,6 +29,7 @@ class SubgroupTest:
     df : int
         Its degrees of freedom.
     pvalue : float
+        Missing, like the statistic, if some subgroup's variance cannot be estimated.
     table : DataFrame
         For each arm and subgroup, the INB (``estimate``, ``se``, ``lower``, ``upper``) and its
         ``difference`` from the first subgroup's, with standard error, limits and p-value.
@@ -47,16 +49,24 @@ class SubgroupTest:
     wtp: float
     df_denom: float = math.inf
 
+    @property
+    def fvalue(self) -> float:
+        """The F statistic, on ``df`` and ``df_denom`` degrees of freedom."""
+        if math.isinf(self.df_denom):
+            return self.statistic / self.df
+        return float(stats.f.isf(self.pvalue, self.df, self.df_denom))
+
     def _heading(self) -> str:
+        if math.isnan(self.pvalue):
+            result = "not possible, as a subgroup's variance cannot be estimated"
+        elif math.isinf(self.df_denom):
+            result = f"chi-square = {self.statistic:.3f}, df = {self.df}, p = {self.pvalue:.3g}"
+        else:
+            freedom = f"{self.df} and {self.df_denom:.1f}"
+            result = f"F = {self.fvalue:.3f}, df = {freedom}, p = {self.pvalue:.3g}"
         return (
             f"Test that incremental net benefit at a willingness to pay of {self.wtp:,.10g} is "
-            f"the same across {', '.join(map(str, self.by))}:\n"
-            f"chi-square = {self.statistic:.3f}, df = {self.df}, p = {self.pvalue:.3g}"
-            + (
-                ""
-                if math.isinf(self.df_denom)
-                else f" (F test, {self.df_denom:.1f} denominator df)"
-            )
+            f"the same across {', '.join(map(str, self.by))}:\n{result}"
         )
 
     def _repr_html_(self) -> str:
@@ -89,11 +99,16 @@ def subgroup_test(means: ArmMeans, wtp: float, alpha: float) -> SubgroupTest:
     differences = Joint(means.values.ravel(), means.covariance, means.df).linear(contrasts)
     compared = contrasts.any(axis=1)
     rows = np.full((len(table), 5), np.nan)
+    unknown = table["se"].isna().to_numpy().reshape(-1, len(groups))
     for row in np.flatnonzero(compared):
         item = differences.scalar(*np.eye(len(table))[row])
+        if (unknown | unknown[:, :1]).flat[row]:
+            item = replace(item, se=math.nan)
         rows[row] = item.value, item.se, *interval(item, "wald", alpha), pvalue(item, "wald")
     table[[f"difference{end}" for end in ("", "_se", "_lower", "_upper", "_pvalue")]] = rows
 
+    if unknown.any():
+        return SubgroupTest(math.nan, int(compared.sum()), math.nan, table, means.by, wtp)
     # Differences that the formulas force to zero would otherwise be tested on rounding noise.
     compared &= np.diag(differences.covariance) > 1e-12 * table["se"].to_numpy() ** 2
     if not compared.any():

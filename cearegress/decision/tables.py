@@ -1,6 +1,7 @@
 """Tables of means, increments, ratios and net benefit."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from cearegress._arrays import Array
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.labels import arm_index, make_index
 from cearegress.exceptions import CEAError
-from cearegress.inference.confidence_set import ConfidenceSet
+from cearegress.inference.confidence_set import UNKNOWN, ConfidenceSet
 from cearegress.inference.estimates import Joint, standardised
 from cearegress.inference.intervals import interval, pvalue
 from cearegress.inference.ratios import ratio_difference_set, ratio_estimate, ratio_set
@@ -122,8 +123,10 @@ def rce_table(means: ArmMeans, method: str, alpha: float, contrast: bool) -> pd.
         pair = means.mean(arm, group)
         if contrast:
             both = means.within(group).linear(np.vstack([means.selector(arm), means.selector(0)]))
-            difference = ratio_estimate(pair) - ratio_estimate(means.mean(0, group))
-            rows.append(_ratio_row(difference, ratio_difference_set(both, method, alpha)))
+            control = means.mean(0, group)
+            known = pair.has_variance and control.has_variance
+            found = ratio_difference_set(both, method, alpha) if known else UNKNOWN
+            rows.append(_ratio_row(ratio_estimate(pair) - ratio_estimate(control), found))
         else:
             rows.append(_ratio_row(ratio_estimate(pair), ratio_set(pair, method, alpha)))
     return pd.DataFrame(rows, index=arm_index(means, cells))
@@ -144,12 +147,13 @@ def inb_table(
         raise CEAError("Net health benefit divides by wtp, so wtp must be above zero.")
     cells, rows = _comparisons(means), []
     for cell in cells:
-        pair = means.increment(*cell)
+        pair, from_draws = means.increment(*cell), means.draws_suffice(cell[1])
         for value in wtp:
             net = pair.scalar(-1, value) if scale == "money" else pair.scalar(-1 / value, 1)
             limits = interval(net, method, alpha, alternative)
             tested = pvalue(net, method, alternative)
-            rows.append((net.value, net.se, *limits, tested, net.probability_positive(), net.df))
+            chance = (net if from_draws else replace(net, draws=None)).probability_positive()
+            rows.append((net.value, net.se, *limits, tested, chance, net.df))
     table = pd.DataFrame(
         rows,
         index=arm_index(means, cells, wtp if wtp_level else None),
@@ -175,7 +179,10 @@ def draws_table(means: ArmMeans) -> pd.DataFrame:
     """The draws of the means in long form."""
     if means.draws is None:
         raise CEAError("These results carry no draws. Call bootstrap() first.")
-    return long_table(means.arms, means.by, means.groups, means.draws.values)
+    draws = means.draws.values
+    if means.unknown is not None:
+        draws = np.where(means.unknown[..., :1], np.nan, draws)
+    return long_table(means.arms, means.by, means.groups, draws)
 
 
 def long_table(

@@ -12,10 +12,15 @@ from cearegress.inference.freedom import Satterthwaite
 
 @dataclass(frozen=True)
 class Correction:
-    """A matrix for each cluster's influence on the coefficients, and their degrees of freedom."""
+    """A matrix for each cluster's influence on the coefficients, and their degrees of freedom.
+
+    ``hidden`` is the share of each coefficient's variance that lies where one cluster alone gives
+    information, and so leaves no residual to estimate it from.
+    """
 
     matrices: Array
     freedom: Satterthwaite
+    hidden: Array
 
 
 def cr2(information: Array, to_coefficients: Array) -> Correction:
@@ -33,4 +38,6 @@ def cr2(information: Array, to_coefficients: Array) -> Correction:
 
     freedom = Satterthwaite(spectral(shares * inflation**2), spectral(shares * inflation))
     inward = linalg.solve_triangular(outward, np.eye(len(outward)))
-    return Correction(outward @ spectral(inflation) @ inward, freedom.linear(outward))
+    alone = spectral(inflation == 0).sum(axis=0)
+    hidden = np.diag(outward @ alone @ outward.T) / (outward**2).sum(axis=1)
+    return Correction(outward @ spectral(inflation) @ inward, freedom.linear(outward), hidden)

@@ -54,6 +54,8 @@ class ConfidenceSet:
 
     def describe(self, number: Callable[[float], str]) -> str:
         """Write the set out, formatting finite limits with ``number``."""
+        if self.intervals and math.isnan(self.lower):
+            return "not estimable"
         pieces = (
             ("(-inf" if a == -math.inf else f"[{number(a)}")
             + ", "
@@ -67,3 +69,4 @@ class ConfidenceSet:
 
 
 WHOLE_LINE = ConfidenceSet(((-math.inf, math.inf),))
+UNKNOWN = ConfidenceSet(((math.nan, math.nan),))

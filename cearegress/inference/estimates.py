@@ -27,7 +27,7 @@ def reference_quantile(probability: float, df: float) -> float:
 def standardised(difference: Array | float, se: Array | float) -> Array:
     """``difference / se``, taking no difference with no uncertainty as zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(np.equal(difference, 0), 0.0, np.divide(difference, se))
+        return np.where(np.equal(difference, 0) & ~np.isnan(se), 0.0, np.divide(difference, se))
 
 
 def root(variance: Array | float) -> Array:
@@ -84,6 +84,11 @@ class Joint:
     draw_covariances: Array | None = None
     influence_moments: tuple[Array, Array] | None = None
     profile: Callable[[Array, float], float] | None = None
+
+    @property
+    def has_variance(self) -> bool:
+        """False if the data cannot show how uncertain these estimates are."""
+        return not np.isnan(self.covariance).any()
 
     @property
     def fewest_df(self) -> float:

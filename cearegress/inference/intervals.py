@@ -28,6 +28,8 @@ def interval(
     estimate: Scalar, method: str, alpha: float, alternative: str = "two-sided"
 ) -> tuple[float, float]:
     """Confidence limits; a one-sided interval has one infinite end."""
+    if math.isnan(estimate.se):
+        return math.nan, math.nan
     tail = alpha / 2 if alternative == "two-sided" else alpha
     check_resolution(estimate, method, tail)
     lower, upper = limits(estimate, method, tail)
@@ -110,6 +112,8 @@ def _bca_tails(estimate: Scalar, tail: float) -> tuple[float, float]:
 
 def pvalue(estimate: Scalar, method: str, alternative: str = "two-sided") -> float:
     """The p-value for a true value of zero that goes with the method's interval."""
+    if math.isnan(estimate.se):
+        return math.nan
     if method == "profile":
         assert estimate.signed_root is not None
         return pvalue(Scalar(estimate.signed_root(0.0), 1.0, estimate.df), "wald", alternative)

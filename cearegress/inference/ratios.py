@@ -10,7 +10,7 @@ from scipy import special
 from cearegress._arrays import Array
 from cearegress.exceptions import UnboundedSetWarning, warn
 from cearegress.inference import intervals
-from cearegress.inference.confidence_set import WHOLE_LINE, ConfidenceSet
+from cearegress.inference.confidence_set import UNKNOWN, WHOLE_LINE, ConfidenceSet
 from cearegress.inference.estimates import Joint, Scalar, reference_quantile, root, standardised
 from cearegress.inference.fieller import fieller_roots, fieller_set, ratio_unit
 from cearegress.inference.normal_ratio import NormalRatio
@@ -30,6 +30,8 @@ def ratio_estimate(pair: Joint) -> float:
 
 def ratio_set(pair: Joint, method: str, alpha: float) -> ConfidenceSet:
     """The confidence set for ``pair.values[0] / pair.values[1]``."""
+    if not pair.has_variance:
+        return UNKNOWN
     tail = alpha / 2
     critical = -reference_quantile(tail, pair.fewest_df)
     if method == "fieller":

@@ -10,7 +10,7 @@ import pandas as pd
 from cearegress._arguments import check_number, listing, strict_keywords
 from cearegress._arrays import Seed
 from cearegress.decision.arm_means import ArmMeans
-from cearegress.exceptions import CEAError
+from cearegress.exceptions import CEAError, UnavailableError
 from cearegress.inference.estimates import Joint, Scalar
 from cearegress.inference.intervals import BOOTSTRAP_METHODS, STUDENTISED_METHODS
 from cearegress.models.base.reporting import Reporting
@@ -35,7 +35,7 @@ class Estimates(Reporting):
     @property
     def _coefficients(self) -> Coefficients:
         if self._described.coefficients is None:
-            raise CEAError(
+            raise UnavailableError(
                 "Published increments have no parameters. "
                 "Use increments(), or conf_int(target='increments')."
             )

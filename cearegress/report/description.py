@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from cearegress._arrays import Array
+from cearegress.data.history import IMPUTED
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.inference.freedom import Freedom
 from cearegress.report.table import Table
@@ -28,6 +29,8 @@ class Description:
     that enter as numbers, and ``covariates`` all the columns adjusted for.
     ``unadjusted`` holds the plain averages, where they are valid.
     A fit is ``joint`` unless it has no covariance between cost and effect.
+    ``covariates_of`` and ``modifiers_of`` hold those of each outcome alone, where they are known.
+    ``steps`` are sentences on how the rows and values were chosen.
     """
 
     model: str
@@ -44,3 +47,21 @@ class Description:
     tables: tuple[Table, ...] = ()
     notes: tuple[str, ...] = ()
     joint: bool = True
+    covariates_of: dict[str, tuple[str, ...]] | None = None
+    modifiers_of: dict[str, tuple[str, ...]] | None = None
+    steps: tuple[str, ...] = ()
+
+    @property
+    def imputation(self) -> list[str]:
+        """The notes that say how missing values were filled in, and then changed."""
+        return [note for note in self.notes if note.startswith((IMPUTED, "Imputed values of "))]
+
+    @property
+    def cautions(self) -> list[str]:
+        """What a reader must be told, although nothing could warn of it during the fit."""
+        if not self.imputation or "Imputations" in self.facts:
+            return []
+        return [
+            "Only one imputed table was analysed, as if its values had been observed, so the "
+            "intervals leave out the uncertainty of imputation. Combine several with pool()."
+        ]

@@ -1,11 +1,10 @@
 """The methods paragraph of a report, made from the fit."""
 
 from cearegress._version import __version__
-from cearegress.data.history import IMPUTED
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.report import numbers
 from cearegress.report.description import Description
-from cearegress.report.sections import METHOD_NAMES
+from cearegress.report.sections import METHOD_NAMES, source_of_probabilities
 
 # Facts that describe how one fit turned out, rather than what was done.
 FIT_STATISTICS = ("Log-likelihood", "Residual correlation", "DIC")
@@ -19,6 +18,7 @@ def methods_paragraph(
     sentences = [f"Model: {description.model}."]
     if formulas := description.formulas:
         sentences.append(f"The formulas were {formulas['cost']} and {formulas['effect']}.")
+    sentences += description.steps
     if description.covariates:
         sentences.append(
             f"Means were adjusted for {', '.join(description.covariates)}, by predicting every "
@@ -34,7 +34,9 @@ def methods_paragraph(
             else "none was left out for missing values"
         )
         sentences.append(f"{used:,} patients were analysed, and {missing}.")
-    sentences += [note for note in description.notes if note.startswith(IMPUTED)]
+    sentences += [*description.imputation, *description.cautions]
+    if len(means.arms) > 1:
+        sentences.append(f"Increments are against {means.arms[0]}, and more effect is better.")
     sentences += [f"{key}: {text}." for key, text in facts.items()]
     kind = "credible" if means.posterior else "confidence"
     used_methods = (
@@ -45,4 +47,6 @@ def methods_paragraph(
         f"{used_methods}{'the' if used_methods else 'The'} ratio has a "
         f"{METHOD_NAMES[ratio_method]} set, at the {numbers.level(alpha)} {kind} level."
     )
+    if means.draws is not None and len(means.arms) > 1:
+        sentences.append(f"Probabilities and EVPI come from {source_of_probabilities(means)}.")
     return " ".join([*sentences, f"The analysis used cearegress {__version__}."])

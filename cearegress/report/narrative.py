@@ -1,6 +1,5 @@
 """Assemble a summary: its tables, and notes in plain words."""
 
-import math
 from dataclasses import replace
 
 import pandas as pd
@@ -14,6 +13,10 @@ from cearegress.report.description import Description
 from cearegress.report.summary import CESummary
 
 _SMALL_ARM = 30
+_MORE_IS_BETTER = (
+    "More effect is taken as better. If less is better, as with events or symptoms, negate the "
+    "outcome in the formula, as in I(-events)."
+)
 
 _QUADRANT_NOTES = {
     "dominant": "It is dominant, so its ICER, which is not positive, is not shown.",
@@ -71,14 +74,15 @@ def summarise(
             parts.append(sections.net_benefit(means, wtp, linear_method, alpha))
         if len(means.arms) > 2:
             parts.append(sections.all_arms(means, wtp))
-        notes.append(_net_benefit_note(means, wtp))
+        notes += [_net_benefit_note(means, wtp), _MORE_IS_BETTER]
     if means.posterior:
         parts = [sections.as_posterior(part) for part in parts]
         notes.append(
             "Estimates are posterior means, with their standard deviations (SD) and equal-tailed "
             "credible intervals (CrI). The ICER is the ratio of the posterior mean increments."
         )
-    return CESummary(parts, [*notes, *_method_notes(description, means), *description.notes])
+    notes += [*_method_notes(description, means), *description.notes, *description.cautions]
+    return CESummary(parts, [*notes, *filter(None, [means.unknown_note])])
 
 
 def _comparison_notes(means: ArmMeans, icers: pd.DataFrame, alpha: float) -> list[str]:
@@ -97,7 +101,7 @@ def _comparison_notes(means: ArmMeans, icers: pd.DataFrame, alpha: float) -> lis
         sentences.append(_QUADRANT_NOTES.get(row["quadrant"], ""))
         if row["confidence_set"] == WHOLE_LINE:
             sentences.append("The data rule out no value of the ICER.")
-        elif not row["confidence_set"].is_bounded:
+        elif pair.has_variance and not row["confidence_set"].is_bounded:
             sentences.append("The set for the ICER is unbounded; it is not an interval.")
         notes.append(" ".join(filter(None, sentences)))
         if tests[position] >= alpha and not means.posterior:
@@ -115,9 +119,7 @@ def _comparison_notes(means: ArmMeans, icers: pd.DataFrame, alpha: float) -> lis
 def _net_benefit_note(means: ArmMeans, wtp: Array | None) -> str:
     if wtp is None:
         return "Pass wtp=, the willingness to pay, for net benefit and its probability."
-    draws = "the posterior draws" if means.posterior else "the bootstrap replicates"
-    approximation = "the normal approximation" if means.df == math.inf else "Student's t"
-    source = approximation if means.draws is None else draws
+    source = sections.source_of_probabilities(means)
     return (
         "INB is the willingness to pay (WTP) times the extra effect, less the extra cost. P(CE), "
         f"the probability cost-effective, is that of a positive INB, from {source}."

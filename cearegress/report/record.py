@@ -38,6 +38,9 @@ def write_record(description: Description, groupings: Sequence[ArmMeans]) -> str
         "unassigned": description.unassigned,
         "joint": description.joint,
         "notes": description.notes,
+        "covariates_of": description.covariates_of,
+        "modifiers_of": description.modifiers_of,
+        "steps": description.steps,
         "coefficients": None
         if coefficients is None
         else vars(coefficients) | {"df": _write_freedom(coefficients.df)},
@@ -79,6 +82,9 @@ def _write_means(means: ArmMeans) -> dict[str, Any]:
         "covariance": means.covariance,
         "df": _write_freedom(means.df),
         "draws": None if means.draws is None else asdict(means.draws),
+        "unknown": means.unknown,
+        "unknown_note": means.unknown_note,
+        "misfit": means.misfit,
     }
 
 
@@ -139,7 +145,14 @@ def _read_description(record: dict[str, Any]) -> Description:
         ),
         notes=tuple(record["notes"]),
         joint=record["joint"],
+        covariates_of=_by_outcome(record.get("covariates_of")),
+        modifiers_of=_by_outcome(record.get("modifiers_of")),
+        steps=tuple(record.get("steps", ())),
     )
+
+
+def _by_outcome(item: dict[str, list[str]] | None) -> dict[str, tuple[str, ...]] | None:
+    return None if item is None else {key: tuple(names) for key, names in item.items()}
 
 
 def _read_means(item: dict[str, Any]) -> ArmMeans:
@@ -161,4 +174,7 @@ def _read_means(item: dict[str, Any]) -> ArmMeans:
         covariance=_array(item["covariance"], size, size),
         df=_read_freedom(item["df"]),
         draws=draws,
+        unknown=None if item.get("unknown") is None else _array(item["unknown"], *shape, 2) > 0,
+        unknown_note=item.get("unknown_note", ""),
+        misfit=None if item.get("misfit") is None else tuple(item["misfit"]),
     )

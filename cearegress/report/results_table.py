@@ -12,7 +12,7 @@ from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.labels import arm_index
 from cearegress.report import numbers
 from cearegress.report.plots.style import Units
-from cearegress.report.sections import icer_text
+from cearegress.report.sections import control_name, icer_text
 from cearegress.report.table import Table
 
 
@@ -94,4 +94,4 @@ def formatted(
         f", {name} {value}" for name, value in zip(means.by, means.groups[group], strict=True)
     )
     title = f"Results at {units.threshold(wtp)}{subject}"
-    return Table(title, ("", f"{means.arms[0]} (control)", *map(str, means.arms[1:])), tuple(lines))
+    return Table(title, ("", control_name(means), *map(str, means.arms[1:])), tuple(lines))

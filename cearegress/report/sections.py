@@ -41,6 +41,22 @@ def versus(means: ArmMeans, arm: Hashable) -> str:
     return f"{arm} vs {means.arms[0]}"
 
 
+def control_name(means: ArmMeans) -> str:
+    """The control's label, marked as such unless it says so itself."""
+    name = str(means.arms[0])
+    return name if "control" in name.casefold() else f"{name} (control)"
+
+
+def source_of_probabilities(means: ArmMeans) -> str:
+    """What the overall probabilities and EVPI are computed from."""
+    if means.draws_suffice(0):
+        return "the posterior draws" if means.posterior else "the bootstrap replicates"
+    if means.df == np.inf:
+        return "the normal approximation"
+    corrected = ", since the replicates lack its corrections" * (means.draws is not None)
+    return f"Student's t{corrected}"
+
+
 def as_posterior(table: Table) -> Table:
     """The table with posterior names for its columns, and without p-values."""
     if not table.header:
@@ -67,7 +83,7 @@ def patients(description: Description, means: ArmMeans) -> Table:
     names = [str(arm) for arm in means.arms]
     lines = list(zip(names, counts, description.dropped, strict=True))
     if description.treatment is not None:
-        lines[0] = (f"{names[0]} (control)", *lines[0][1:])
+        lines[0] = (control_name(means), *lines[0][1:])
         if description.unassigned:
             lines.append(("(arm missing)", 0, description.unassigned))
         lines.append(("Total", sum(counts), sum(line[2] for line in lines)))

@@ -14,11 +14,20 @@ class FollowUp:
 
     Each stratum has a run of bins. A patient is in the bin that counts the stratum's censoring
     times strictly before their own time, so a death leaves before a censoring tied with it.
-    Patients and bins always lie along an array's last axis.
+    Patients and bins always lie along an array's last axis. A patient who is not ``recorded``
+    counts in the curves, but has no outcome and so gets no weight.
     """
 
-    def __init__(self, time: Array, event: Array, strata: Array, horizon: float) -> None:
+    def __init__(
+        self,
+        time: Array,
+        event: Array,
+        strata: Array,
+        horizon: float,
+        recorded: Array | None = None,
+    ) -> None:
         self.time, self.event, self.strata, self.horizon = time, event, strata, horizon
+        self.recorded = recorded
         self.censored = ~event & (time < horizon)
         self.bin = np.empty(len(time), dtype=np.intp)
         self.times: list[Array] = []
@@ -89,7 +98,20 @@ class CensoringCurve:
         """One over the chance of being complete at ``end``; zero for those who are not."""
         follow_up, (by_bin, at_death) = self.follow_up, self._inverse
         at_end = by_bin[:, follow_up.last_bins(end)].take(follow_up.strata, axis=1)
-        return np.where(follow_up.time >= end, at_end, at_death)
+        weights = np.where(follow_up.time >= end, at_end, at_death)
+        return weights if follow_up.recorded is None else weights * follow_up.recorded
+
+    def excess(self) -> tuple[Array, Array]:
+        """For the first curve, whether each patient was censored, and their cumulative hazard.
+
+        Summed over a group, these are the log-rank test's observed and expected numbers.
+        """
+        follow_up, hazard = self.follow_up, self._risk[1][0]
+        before = np.zeros_like(hazard)
+        for run in follow_up.runs:
+            before[run][1:] = np.cumsum(hazard[run][:-1])
+        own = follow_up.censored * hazard[follow_up.bin]
+        return follow_up.censored, before[follow_up.bin] + own
 
     def influence(self, periods: Iterable[tuple[float, Array]]) -> Array:
         """Add the effect of estimating the curve to weighted scores.

@@ -11,10 +11,17 @@ from cearegress.data.columns import levels_of
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.exceptions import CensoringWarning, DataError, warn
+from cearegress.models.base.misfit import Cells
 from cearegress.report.table import Table
 from cearegress.survival.censoring import CensoringCurve, FollowUp
 
 _FEW_REMAIN = 0.1
+
+
+def _recorded(patients: Patients, key: str) -> Array | None:
+    """Who has this outcome, if some complete patients lack their totals."""
+    extra = patients.extra
+    return None if f"{key}_periods" in extra or "unrecorded" not in extra else ~extra["unrecorded"]
 
 
 def observed_flags(patients: Patients, options: dict[str, Any]) -> Array:
@@ -22,7 +29,8 @@ def observed_flags(patients: Patients, options: dict[str, Any]) -> Array:
     extra = patients.extra
     if options["censoring"] == "follow-up":
         complete = extra["event"] | (extra["time"] >= options["horizon"])
-        return np.column_stack([complete, complete])
+        masks = (_recorded(patients, key) for key in OUTCOMES)
+        return np.column_stack([complete if own is None else complete & own for own in masks])
     everybody = np.ones(len(patients), dtype=bool)
     return np.column_stack([extra.get(f"{key}_observed", everybody) for key in OUTCOMES])
 
@@ -42,9 +50,11 @@ class CensoredSample:
         self.observed = observed_flags(patients, options)
         self._censored_tops: list[str] = []
         if options["censoring"] == "follow-up":
-            self.follow_ups = [
-                FollowUp(extra["time"], extra["event"], strata, options["horizon"])
-            ] * 2
+            shared = extra["time"], extra["event"], strata, options["horizon"]
+            cost, effect = (_recorded(patients, key) for key in OUTCOMES)
+            self.follow_ups = [FollowUp(*shared, cost)] * 2
+            if (cost is None) != (effect is None):
+                self.follow_ups[1] = FollowUp(*shared, effect)
         else:
             self.follow_ups = [self._own_scale(side, strata) for side in range(2)]
         self._curves = [
@@ -66,6 +76,24 @@ class CensoredSample:
     def weights(self, side: int, cases: Array | None = None) -> Array:
         """The weights of the totals, shaped (batch, patients)."""
         return self.curve(side, cases).weights(self.follow_ups[side].horizon)
+
+    def outcome_weights(self) -> Array:
+        """The weights of both totals, shaped (patients, 2)."""
+        return np.column_stack([self.weights(side)[0] for side in range(2)])
+
+    @property
+    def uncensored(self) -> Array:
+        """Whether each outcome is whole for everybody."""
+        return np.asarray(self.observed.all(axis=0))
+
+    def misfit(self, cells: Cells) -> list[str]:
+        """Say if subgroups that share a censoring curve are censored at different rates."""
+        advice = f"Give each its own censoring curve, with strata={cells.by[0]!r}."
+        if len(cells.by) > 1:
+            advice = "Give each its own censoring curve: pass a column of them as strata=."
+        sides = range(1 if self._options["censoring"] == "follow-up" else 2)
+        counts = (self.curve(side).excess() for side in sides)
+        return [note for own in counts for note in cells.count_notes("censored", *own, advice)]
 
     def stratum_name(self, stratum: int, shown: Any = repr) -> str:
         """A stratum, for messages."""
@@ -123,7 +151,8 @@ class CensoredSample:
                 inside = self._patients.arm == arm
                 known, own = self.observed[inside, side], weights[inside]
                 row = {"arm": arm, "outcome": "both" if shared else OUTCOMES[side]}
-                row |= {"complete": int(known.sum()), "censored": float(1 - known.mean())}
+                whole = ~self.follow_ups[side].censored[inside] if shared else known
+                row |= {"complete": int(known.sum()), "censored": float(1 - whole.mean())}
                 if weighted:
                     row["largest_weight"] = float(own.max())
                     row["effective_size"] = float(own.sum() ** 2 / (own**2).sum())

@@ -21,6 +21,7 @@ from cearegress.inference.sandwich import Linearisation, cluster_sums
 from cearegress.models.base.estimator import Estimator, Working
 
 _FEW_CLUSTERS = 20
+_MOST_HIDDEN = 0.1
 
 
 def check_cov_kwds(cov_type: str | None, cov_kwds: Any) -> None:
@@ -58,7 +59,10 @@ def with_clusters(
             "their degrees of freedom; percentile and BCa intervals will be too short."
         )
         notes = (warn(message, ClusterWarning),)
-    return Sample(layout, replace(patients, extra=patients.extra | {"cluster": cluster})), notes
+    sample = Sample(layout, replace(patients, extra=patients.extra | {"cluster": cluster}))
+    return sample.noting(
+        steps=[] if np.ndim(groups) else [f"Clusters were given by {groups}."]
+    ), notes
 
 
 def _cluster_values(patients: Patients, groups: Any) -> Any:
@@ -128,6 +132,7 @@ class ClusteredEstimator:
         information *= np.linalg.inv(sigma / np.outer(sd, sd))[np.ix_(side, side)]
         correction = cr2(information, linalg.block_diag(*whiteners) * sd[side])
         self._matrices = correction.matrices
+        self.understated: list[int] = np.flatnonzero(correction.hidden > _MOST_HIDDEN).tolist()
         self.freedom: Satterthwaite = correction.freedom.linear(np.eye(len(params), size))
 
     def refit(self, weights: Array) -> Array:

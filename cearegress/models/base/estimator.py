@@ -13,6 +13,9 @@ from cearegress.decision.arm_means import ArmMeans
 from cearegress.inference.freedom import Freedom
 from cearegress.inference.sandwich import Linearisation
 
+# Covariances that come from an assumed spread, and not from each patient's own residuals.
+MODEL_BASED = ("nonrobust", "classical", "posterior")
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -86,7 +89,8 @@ class LinearPredictor:
         return np.stack(parts, axis=-1)
 
     def average(self, params: Array, shares: Array) -> Array:
-        terms = self._patients.design_totals(shares) * params[:, None, : self._spans[1].stop]
+        both = slice(0, self._spans[1].stop)
+        terms = self._patients.design_totals(shares)[..., both] * params[:, None, both]
         return np.stack([terms[..., span].sum(axis=-1) for span in self._spans], axis=-1)
 
     def average_jacobian(self, params: Array, shares: Array) -> Array:

@@ -1,18 +1,21 @@
 """The base class of every model."""
 
+from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_arrays import design_for_new_arrays
 from cearegress.data.from_formula import design_for_new_rows
 from cearegress.data.sample import Layout, Patients, Sample
-from cearegress.exceptions import CEAError
-from cearegress.models.base.estimator import Estimator, Fit, Working
+from cearegress.exceptions import CEAError, NoLikelihoodError, UnavailableError
+from cearegress.models.base.estimator import MODEL_BASED, Estimator, Fit, Working
+from cearegress.models.base.misfit import Cells
 from cearegress.models.base.profiling import Surface
 
 
@@ -49,7 +52,8 @@ class CEModel(LikelihoodModel):
             hasconst=False,
         )
         self.data.xnames = layout.names
-        self.k_constant = sum(name.endswith(("_Intercept", "_const")) for name in layout.names)
+        of_means = layout.names[: layout.spans["effect"].stop]
+        self.k_constant = sum(name.endswith(("_Intercept", "_const")) for name in of_means)
         if patients is None:
             self.endog = self.exog = self.data.endog = self.data.exog = None
 
@@ -72,7 +76,7 @@ class CEModel(LikelihoodModel):
     @property
     def _patients(self) -> Patients:
         if self._sample.patients is None:
-            raise CEAError(
+            raise UnavailableError(
                 "This needs the patients' data, which remove_data() took out. "
                 "Ask for it before removing the data, or fit the model again."
             )
@@ -96,6 +100,41 @@ class CEModel(LikelihoodModel):
         """The regression whose leverages correct a clustered covariance."""
         return Working()
 
+    def _outcome_weights(self) -> Array:
+        """How much each patient's recorded cost and effect count in a raw mean."""
+        weights = self._patients.extra.get("weights", np.ones(1))
+        return np.broadcast_to(weights[:, None], self._patients.outcomes.shape)
+
+    def _misfit(self, fit: Fit, cells: Cells) -> list[str]:
+        """Where the fit departs from the raw data of these subgroups."""
+        patients, notes = self._patients, []
+        fitted, weights = self._fitted(fit), self._outcome_weights()
+        for side, key in enumerate(OUTCOMES):
+            advice = (
+                f"Let the {key} formula hold the arm's interaction with every combination of "
+                f"{listing(cells.by)}, or use SURRatioModel with such a formula."
+            )
+            notes += cells.mean_notes(
+                f"mean {key}", patients.outcomes[:, side], fitted[:, side], weights[:, side], advice
+            )
+        if (residuals := self._equal_spread(fit, fitted)) is not None:
+            for side, key in enumerate(OUTCOMES):
+                notes += cells.spread_notes(key, residuals[:, side], self._spread_advice(cells.by))
+        return notes
+
+    def _fitted(self, fit: Fit) -> Array:
+        """Each patient's fitted cost and effect."""
+        return self._predict(fit.params, self._patients.exog, self._patients.arm)
+
+    def _equal_spread(self, fit: Fit, fitted: Array) -> Array | None:
+        """Residuals that the covariance takes to be equally spread within an arm, if any."""
+        if fit.settings["cov_type"] not in MODEL_BASED:
+            return None
+        return np.where(self._outcome_weights() > 0, self._patients.outcomes - fitted, np.nan)
+
+    def _spread_advice(self, by: tuple[Hashable, ...]) -> str:
+        return "Fit with a robust cov_type, such as 'HC0'."
+
     def _surface(self, fit: Fit) -> Surface:
         """The likelihood that ``fit`` has, for profile intervals."""
         raise NotImplementedError
@@ -107,6 +146,18 @@ class CEModel(LikelihoodModel):
         """
         spans = [self._layout.spans[key] for key in OUTCOMES]
         return np.column_stack([design[:, span] @ params[span] for span in spans])
+
+    def loglike(self, params: Any) -> float:
+        """Not available: this estimator has no likelihood."""
+        raise NoLikelihoodError(f"{type(self).__name__} has no likelihood.")
+
+    def score(self, params: Any) -> Array:
+        """Not available for this model."""
+        raise NoLikelihoodError(f"{type(self).__name__} gives no derivatives of a likelihood.")
+
+    def hessian(self, params: Any) -> Array:
+        """Not available for this model."""
+        return CEModel.score(self, params)
 
     def information(self, params: Any) -> Array:
         """The observed information, which is minus ``hessian``."""

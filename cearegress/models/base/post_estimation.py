@@ -13,6 +13,7 @@ from cearegress.decision import acceptability, tables
 from cearegress.decision.frontier import frontier_table
 from cearegress.decision.subgroup_test import SubgroupTest, subgroup_test
 from cearegress.exceptions import CEAError, UnboundedSetWarning, warn
+from cearegress.inference.confidence_set import UNKNOWN
 from cearegress.inference.intervals import ALTERNATIVES, RATIO_ONLY_METHODS, interval
 from cearegress.models.base.source import Source
 from cearegress.report.narrative import summarise
@@ -219,7 +220,8 @@ class PostEstimation(Source):
         -------
         DataFrame
             ``estimate``, ``se``, ``lower``, ``upper``, ``pvalue``, and the ``probability`` that
-            the net benefit is positive, taken from the draws if there are any.
+            the net benefit is positive. That comes from the draws if there are any, except with
+            few clusters or after imputation, where the draws lack the corrections of ``se``.
         """
         values, alpha = check_wtp(wtp), check_alpha(alpha)
         scale = check_choice("scale", scale, ("money", "health"))
@@ -485,7 +487,7 @@ class PostEstimation(Source):
 
 def _warn_of_hulls(sets: pd.Series, target: str) -> None:
     for label, found in sets.items():
-        if not found.is_bounded or len(found.intervals) > 1:
+        if found is not UNKNOWN and (not found.is_bounded or len(found.intervals) > 1):
             warn(
                 f"The confidence set for {label!r} is {found}, not a bounded interval, and two "
                 f"columns can only show its hull. {target}() gives the set itself.",

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -12,18 +12,21 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
-from cearegress._arguments import check_count, check_seed, strict_keywords
+from cearegress._arguments import check_count, check_seed, listing, strict_keywords
 from cearegress._arrays import Array, Seed
 from cearegress.data.formula import OUTCOMES
+from cearegress.data.repeats import repeat_notes
 from cearegress.data.subgroups import Subgroups, find_subgroups
 from cearegress.decision.arm_means import ArmMeans, Draws
-from cearegress.exceptions import CEAError, DataError
+from cearegress.exceptions import CEAError, DataError, DesignWarning, UnavailableError, warn
 from cearegress.inference.estimates import Scalar, skewness_constant
 from cearegress.inference.freedom import Freedom, degrees
 from cearegress.inference.intervals import BOOTSTRAP_METHODS
 from cearegress.models.base import saving
 from cearegress.models.base.clustering import ClusteredEstimator, with_clusters
-from cearegress.models.base.estimator import Estimator, Fit
+from cearegress.models.base.estimability import with_unknown_variances
+from cearegress.models.base.estimator import MODEL_BASED, Estimator, Fit
+from cearegress.models.base.misfit import Cells
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.profiling import Profile
 from cearegress.models.base.reporting import Reporting
@@ -71,7 +74,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
     def llf(self) -> float:
         """The log-likelihood at the estimates."""
         if self._fit.llf is None:
-            raise CEAError("This fit has no likelihood, so it has no llf, aic or bic.")
+            raise UnavailableError("This fit has no likelihood, so it has no llf, aic or bic.")
         return self._fit.llf
 
     @property
@@ -161,7 +164,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
 
     def _sampled(self, name: str) -> float:
         if not self._posterior:
-            raise CEAError(f"{name} is only for results with posterior draws.")
+            raise UnavailableError(f"{name} is only for results with posterior draws.")
         return self._fit.details[name]
 
     @property
@@ -299,15 +302,49 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
     def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
         known = self._known.get(by)
         studentised &= self._replicates is not None
-        if known and not (studentised and known.draws and known.draws.covariances is None):
-            return known
-        groups = self._subgroups(by)
-        draws = covariances = None
-        if self._replicates is not None:
-            bootstrap = self._bootstrap(self._replicates.seed, *self._workers)
-            draws, covariances = bootstrap.means(self._replicates, groups, studentised)
-        self._known[by] = self._standardised(groups, draws, covariances)
+        if not known or (studentised and known.draws and known.draws.covariances is None):
+            groups, draws, covariances = self._subgroups(by), None, None
+            if self._replicates is not None:
+                bootstrap = self._bootstrap(self._replicates.seed, *self._workers)
+                draws, covariances = bootstrap.means(self._replicates, groups, studentised)
+            self._known[by] = self._checked(self._standardised(groups, draws, covariances), groups)
+        elif known.misfit is None and self.model._sample.patients is not None:
+            self._known[by] = self._checked(known, self._subgroups(by))
         return self._known[by]
+
+    def _checked(self, means: ArmMeans, groups: Subgroups) -> ArmMeans:
+        """The means, with what cannot be estimated, and what the model does not fit."""
+        model, patients = self.model, self.model._patients
+        assumed = self._posterior or self.cov_type in MODEL_BASED
+        if not assumed or self._replicates is not None:
+            counted = model._outcome_weights() > 0
+            means = with_unknown_variances(
+                means,
+                model._layout,
+                patients,
+                groups,
+                counted,
+                lambda: model._working(self._fit).weights,
+            )
+        split = len(groups.labels) > 1
+        misfit = model._misfit(self._fit, Cells(means.arms, patients, groups)) if split else []
+        return replace(means, misfit=tuple(misfit))
+
+    def _understated(self, positions: Iterable[int]) -> str | None:
+        """Say which of these coefficients have standard errors that rest on a single cluster."""
+        hidden = self._fit.details.get("understated", ())
+        if not (names := [self.model.exog_names[i] for i in positions if i in hidden]):
+            return None
+        return (
+            f"The coefficients {listing(names, most=4)} rest on a single cluster, so their "
+            "standard errors are too small and their tests are not valid."
+        )
+
+    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+        matrix, values = super()._restrictions(r_matrix)
+        if problem := self._understated(np.flatnonzero(matrix.any(axis=0)).tolist()):
+            warn(problem, DesignWarning)
+        return matrix, values
 
     def _fullest_means(self, by: tuple[Hashable, ...]) -> ArmMeans:
         possible = self.model._sample.patients is not None and "bootstrap-t" in self._methods
@@ -323,6 +360,8 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         return groupings
 
     def _parameters(self, method: str) -> dict[str, Scalar]:
+        if problem := self._understated(range(len(self.params))):
+            warn(problem, DesignWarning)
         df = (degrees(self._fit.df, row) for row in np.eye(len(self.params)))
         items = [Scalar(*own) for own in zip(self.params, self.bse, df, strict=True)]
         if method == "profile":
@@ -379,6 +418,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         facts, notes = self._facts(), [*layout.notes, *fit.notes]
         if count := fit.details.get("clusters"):
             facts["Clusters"] = f"{count:,}, with small-sample corrections and Student's t"
+            notes += filter(None, [self._understated(range(len(self.params)))])
         if self.model._options.get("weighted"):
             facts["Weights"] = "treated as known"
         if fit.draws is not None:
@@ -393,6 +433,11 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
                 f"({self.failed_replicates:,} failed), seed {replicates.seed}"
             )
             notes += filter(None, [failure_note(replicates.succeeded, REFIT_FAILURE)])
+        further = [
+            f"The {key} formula was {equation.formula}."
+            for key, equation in layout.equations.items()
+            if key not in OUTCOMES
+        ]
         return Description(
             model=self._title,
             facts=facts,
@@ -410,6 +455,9 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
             tables=self._tables(),
             notes=tuple(notes),
             joint=self._joint,
+            covariates_of={key: layout.columns_of(key, with_arm=False) for key in OUTCOMES},
+            modifiers_of={key: layout.columns_of(key, with_arm=True) for key in OUTCOMES},
+            steps=(*further, *layout.steps),
         )
 
 
@@ -446,25 +494,34 @@ class CEResultsWrapper(LikelihoodResultsWrapper):
         return CEResultsWrapper, (self._results,)
 
 
-def clustered(unclustered: CEResultsWrapper, groups: Any) -> CEResultsWrapper:
-    """HC0 results, with their covariance replaced by the clustered one."""
-    model, fit = unclustered.model, unclustered._fit
+def finished(
+    model: CEModel, fit: Fit, cov_kwds: Mapping[str, Any] | None = None
+) -> CEResultsWrapper:
+    """The results of any fit, with its clusters if there are any, and the checks on its rows."""
+    if cov_kwds:
+        model, fit = _clustered(model, fit, cov_kwds["groups"])
+    fit = replace(fit, notes=(*fit.notes, *repeat_notes(model._layout, model._patients)))
+    return CEResultsWrapper(model._results_class(model, fit))
+
+
+def _clustered(model: CEModel, fit: Fit, groups: Any) -> tuple[CEModel, Fit]:
+    """An HC0 fit, with its covariance replaced by the clustered one."""
     sample, notes = with_clusters(model._layout, model._patients, groups)
     model = model._build(sample, model._options)
     estimator = ClusteredEstimator(
         model._estimator(fit), model._working(fit), model._layout, model._patients, fit.params
     )
     linearised = estimator.linearise(fit.params[None], None)
-    fit = replace(
+    return model, replace(
         fit,
         covariance=linearised.parameter_covariance(None)[0],
         settings=fit.settings | {"cov_type": "cluster"},
-        details=fit.details | {"clusters": linearised.patients},
+        details=fit.details
+        | {"clusters": linearised.patients, "understated": estimator.understated},
         unadjusted=None,  # its two-sample errors would ignore the clusters
         notes=(*fit.notes, *notes),
         df=estimator.freedom,
     )
-    return CEResultsWrapper(model._results_class(model, fit))
 
 
 def restore(state: dict[str, Any]) -> CEResults:

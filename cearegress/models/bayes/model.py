@@ -8,23 +8,27 @@ import numpy as np
 
 from cearegress._arguments import check_choice, check_count, check_seed, strict_keywords
 from cearegress._arrays import Array, Seed
+from cearegress.data.checks import as_term
 from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
-from cearegress.data.sample import Sample
+from cearegress.data.sample import SPREAD, Sample
 from cearegress.inference.chains import diagnose, mixing_notes
 from cearegress.models.base.estimator import Fit, LinearPosterior
 from cearegress.models.base.model import CEModel
-from cearegress.models.base.results import CEResultsWrapper
+from cearegress.models.base.results import CEResultsWrapper, finished
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.bayes.prior import ConjugatePrior, read_prior
 from cearegress.models.bayes.results import BayesianCEResults
 from cearegress.models.bayes.sampler import CHAINS, Sampler
+from cearegress.models.bayes.spread import SpreadGroups, read_spread
 
 
 def _options(sample: Sample, dependence: str, prior: Any) -> dict[str, Any]:
     check_choice("dependence", dependence, ("bivariate", "independent"))
-    return {"dependence": dependence, "prior": read_prior(prior, sample.layout)}
+    assert sample.patients is not None
+    spread = read_spread(sample.layout, sample.patients)
+    return {"dependence": dependence, "prior": read_prior(prior, sample.layout), **spread}
 
 
 class BayesianCEModel(CEModel):
@@ -77,7 +81,10 @@ class BayesianCEModel(CEModel):
 
         Parameters
         ----------
-        formula, data, treatment, control, subset, missing
+        formula : str or dict
+            As for `SURRatioModel.from_formula`. A dict may add ``"variance": "~ sex"``, which
+            gives every category of every arm its own error covariance.
+        data, treatment, control, subset, missing
             As for `SURRatioModel.from_formula`.
         dependence : {"bivariate", "independent"}
             Whether a patient's cost and effect errors may be correlated.
@@ -89,7 +96,13 @@ class BayesianCEModel(CEModel):
         BayesianCEModel
         """
         sample = sample_from_formula(
-            formula, data, treatment=treatment, control=control, subset=subset, missing=missing
+            formula,
+            data,
+            treatment=treatment,
+            control=control,
+            subset=subset,
+            missing=missing,
+            optional=(SPREAD,),
         )
         return cls._build(sample, _options(sample, dependence, prior))
 
@@ -97,7 +110,9 @@ class BayesianCEModel(CEModel):
         super()._attach(sample, options)
         self._bivariate = options["dependence"] == "bivariate"
         kinds = ["cost_sigma", "effect_sigma", *["correlation"] * self._bivariate]
-        self.data.xnames = [*sample.layout.names, *(f"{k}[{a}]" for k in kinds for a in self.arms)]
+        self._spread = SpreadGroups(sample.layout, options)
+        self.data.xnames = sample.layout.names[: sample.layout.spans["effect"].stop]
+        self.data.xnames += [f"{kind}[{label}]" for kind in kinds for label in self._spread.labels]
 
     def _estimator(self, fit: Fit) -> LinearPosterior:
         return LinearPosterior(self._layout, self._patients)
@@ -122,7 +137,9 @@ class BayesianCEModel(CEModel):
             If the chains mix poorly.
         """
         draws, seed = check_count("draws", draws, 100), check_seed(rng)
-        sampler = Sampler(self._layout, self._patients, self._bivariate, self._options["prior"])
+        sampler = Sampler(
+            self._layout, self._patients, self._spread, self._bivariate, self._options["prior"]
+        )
         sampled = sampler.sample(draws, np.random.default_rng(seed))
         effective, rhat = (float(draws), 1.0) if sampler.exact else diagnose(sampled, CHAINS)
         params = sampled.mean(axis=0)
@@ -137,13 +154,24 @@ class BayesianCEModel(CEModel):
             sampled,
             seed,
         )
-        return CEResultsWrapper(BayesianCEResults(self, fit))
+        return finished(self, fit)
 
-    def _errors(self, params: Array, arm: Any) -> tuple[Array, Array, Array]:
-        """The errors' two standard deviations and their correlation, along the last axis."""
-        own = params[..., len(self._layout.names) :].reshape(*params.shape[:-1], -1, len(self.arms))
-        rho = own[..., 2, arm] if self._bivariate else np.zeros(())
-        return own[..., 0, arm], own[..., 1, arm], rho
+    def _errors(self, params: Array, design: Array, arm: Any) -> tuple[Array, Array, Array]:
+        """Each row's two SDs and correlation; ``params`` has one row, or one for each."""
+        own = np.atleast_2d(params)[:, self._layout.spans["effect"].stop :]
+        own = own.reshape(len(own), -1, len(self._spread.labels))
+        cost, effect, *rho = own[np.arange(len(own)), :, self._spread.of(design, arm)].T
+        return cost, effect, rho[0] if rho else np.zeros(())
+
+    def _equal_spread(self, fit: Fit, fitted: Array) -> Array:
+        patients = self._patients
+        sds = self._errors(fit.params, patients.exog, patients.arm)[:2]
+        return (patients.outcomes - fitted) / np.column_stack(sds)
+
+    def _spread_advice(self, by: tuple[Hashable, ...]) -> str:
+        terms = " + ".join(f"C({as_term(name)})" for name in by)
+        entry = f"{SPREAD!r}: {'~ ' + terms!r}"
+        return f"Let the variances differ: give the formulas as a dict, with {entry}."
 
     def loglike(self, params: Any) -> float:
         """The Gaussian log-likelihood.
@@ -158,7 +186,7 @@ class BayesianCEModel(CEModel):
         float
         """
         params, patients = self._checked_params(params), self._patients
-        cost_sd, effect_sd, rho = self._errors(params, patients.arm)
+        cost_sd, effect_sd, rho = self._errors(params, patients.exog, patients.arm)
         x, y = (patients.outcomes - self._predict(params, patients.exog, None)).T / [
             cost_sd,
             effect_sd,

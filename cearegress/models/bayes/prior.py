@@ -86,16 +86,16 @@ def read_prior(prior: Any, layout: Layout) -> dict[str, Any]:
         squares = df * np.outer(sd, sd) * [[1, rho], [rho, 1]]
     elif prior.correlation:
         raise CEAError("The prior's correlation needs sd and df too.")
-    centres, precisions = np.zeros((2, len(layout.names)))
+    names = layout.names[: layout.spans["effect"].stop]
+    centres, precisions = np.zeros((2, len(names)))
     for name, pair in prior.coefficients.items():
-        if name not in layout.names:
+        if name not in names:
             raise CEAError(
-                f"The prior names {name!r}, which is no "
-                f"coefficient.{suggestion(name, layout.names)}"
+                f"The prior names {name!r}, which is no coefficient.{suggestion(name, names)}"
             )
         centre, spread = _pair(name, pair)
-        centres[layout.names.index(name)] = centre
-        precisions[layout.names.index(name)] = _positive(f"sd of {name}", spread) ** -2
+        centres[names.index(name)] = centre
+        precisions[names.index(name)] = _positive(f"sd of {name}", spread) ** -2
     return {
         "means": means,
         "n": weights,

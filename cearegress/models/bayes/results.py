@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cearegress._arrays import Array
+from cearegress.data.formula import OUTCOMES
 from cearegress.models.base.predictive import PredictiveResults
 
 if TYPE_CHECKING:
@@ -24,12 +25,11 @@ class BayesianCEResults(PredictiveResults):
     def _draw(
         self, params: Array, design: Array, arm: int, generator: np.random.Generator
     ) -> Array:
-        cost_sd, effect_sd, rho = self.model._errors(params, arm)
+        cost_sd, effect_sd, rho = self.model._errors(params, design, arm)
         first, second = generator.standard_normal((2, len(design)))
         errors = (cost_sd * first, effect_sd * (rho * first + np.sqrt(1 - rho**2) * second))
-        means = (
-            (params[:, s] * design[:, s]).sum(axis=1) for s in self.model._layout.spans.values()
-        )
+        spans = (self.model._layout.spans[key] for key in OUTCOMES)
+        means = ((params[:, span] * design[:, span]).sum(axis=1) for span in spans)
         return np.column_stack([mean + error for mean, error in zip(means, errors, strict=True)])
 
     def _facts(self) -> dict[str, str]:
@@ -44,11 +44,14 @@ class BayesianCEResults(PredictiveResults):
         ]
         if prior["df"]:
             cost, effect = np.sqrt(np.diag(prior["squares"]) / prior["df"])
-            parts.append(f"SDs {cost:g} and {effect:g}, worth {prior['df']:g} patients")
+            rho = prior["squares"][0, 1] / (prior["df"] * cost * effect)
+            linked = f" with correlation {rho:g}" if rho else ""
+            parts.append(f"SDs {cost:g} and {effect:g}{linked}, worth {prior['df']:g} patients")
         for i in np.flatnonzero(prior["precisions"]):
             spread = prior["precisions"][i] ** -0.5
             parts.append(f"{self.model.exog_names[i]}: normal({prior['centres'][i]:g}, {spread:g})")
         priors = {f"Prior {i + 1}": text for i, text in enumerate(parts)} or {"Prior": "reference"}
         sampler = "exact draws" if self.method == "exact" else "Gibbs sampling"
         errors = f"{options['dependence']} normal, by arm"
+        errors += " and by the variance formula" if "spread_keys" in options else ""
         return {"Estimator": f"posterior, by {sampler}", "Errors": errors, **priors}

@@ -1,36 +1,54 @@
 """The posterior of a normal regression with an error covariance for each arm."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from cearegress._arrays import Array, row_chunks, transposed
+from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.exceptions import DataError
 from cearegress.models.base.moments import Moments
-from cearegress.models.base.resampling import canonical_arms, canonical_rotation
+from cearegress.models.base.resampling import canonical_order, canonical_rotation
+from cearegress.models.bayes.spread import SpreadGroups
 
 CHAINS = 20
 _WARM_UP = 50
 
 
 class Sampler:
-    """Works on each arm's cross-products, so a draw's cost does not depend on the patients."""
+    """Works on each arm's cross-products, so a draw's cost does not depend on the patients.
+
+    With a "variance" formula, each of its groups takes the place of an arm below.
+    """
 
     def __init__(
-        self, layout: Layout, patients: Patients, bivariate: bool, prior: dict[str, Any]
+        self,
+        layout: Layout,
+        patients: Patients,
+        groups: SpreadGroups,
+        bivariate: bool,
+        prior: dict[str, Any],
     ) -> None:
         self._moments = moments = Moments(layout, patients)
-        self._bivariate, self._order = bivariate, canonical_arms(patients)
-        members = np.eye(len(layout.arms))[:, patients.arm]
+        group = groups.of(patients.exog, patients.arm)
+        self._bivariate, self._order = bivariate, pd.unique(group[canonical_order(patients)])
+        sizes = np.bincount(group)
+        members = (1.0 * (group == position) for position in range(len(sizes)))
         self._cross = np.concatenate([moments.cross_products(own[None]) for own in members])
+
         # A prior for an arm's mean is one more patient, at the average covariates, with weight n.
+        # The arm's groups share that weight.
         averages = patients.design_totals(np.full((1, len(patients)), 1 / len(patients)))[0]
-        rows = moments.whiten([averages[:, span] for span in layout.spans.values()], prior["means"])
-        self._cross += prior["n"][:, None, None] * rows[:, :, None] * rows[:, None]
+        designs = [averages[:, layout.spans[key]] for key in OUTCOMES]
+        rows = moments.whiten(designs, prior["means"])[groups.arm]
+        worth = prior["n"][groups.arm] * (sizes / np.array(layout.counts)[groups.arm])
+        self._cross += worth[:, None, None] * rows[:, :, None] * rows[:, None]
         self._squares = prior["squares"] / np.outer(moments.scale, moments.scale)
-        self._df = np.array(layout.counts) + (prior["n"] > 0) + prior["df"]
+        self._df = sizes + (worth > 0) + prior["df"]
         scaled = moments.transform.T * prior["precisions"]
         self._precision = scaled @ moments.transform
         self._pull = scaled @ (prior["centres"] - moments.origin)
@@ -44,7 +62,7 @@ class Sampler:
         self.exact = (
             separate and (moments.shared or not bivariate) and not prior["precisions"].any()
         )
-        self._check_proper(layout)
+        self._check_proper(groups.labels)
 
     def _left_over(self, arm: int, span: slice) -> Array:
         """The prior's squares plus the arm's, after regression on these columns of its own."""
@@ -52,9 +70,9 @@ class Sampler:
         inverse = linalg.pinvh(own[span, span], atol=1e-9)
         return self._squares + own[-2:, -2:] - own[-2:, span] @ inverse @ own[span, -2:]
 
-    def _check_proper(self, layout: Layout) -> None:
+    def _check_proper(self, labels: Sequence[Any]) -> None:
         both = slice(0, self._moments.width - 2)
-        for arm, label in enumerate(layout.arms):
+        for arm, label in enumerate(labels):
             terms = (
                 _rank(self._cross[arm, both, both]) if self._bivariate else self._ranks[arm].max()
             )

@@ -19,9 +19,10 @@ from cearegress.models.base.censoring import CensoredSample
 from cearegress.models.base.clustering import check_cov_kwds, with_clusters
 from cearegress.models.base.coverage import coverage_notes
 from cearegress.models.base.estimator import Estimator, Fit, Working
+from cearegress.models.base.misfit import Cells
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.resampling import REFIT_FAILURE, Bootstrap, failure_note, resampler
-from cearegress.models.base.results import CEResultsWrapper, clustered
+from cearegress.models.base.results import CEResultsWrapper, finished
 from cearegress.models.base.weighted_regression import WeightedEstimator
 from cearegress.models.censored.estimator import BuckleyJamesEstimator
 from cearegress.models.censored.results import CensoredCostResults
@@ -195,27 +196,40 @@ class CensoredCostRegression(CEModel):
         check_cov_kwds(cov_type, cov_kwds)
         if reps is not None and (method == "ipcw" or cov_type == "classical"):
             raise CEAError("reps is for Buckley-James's bootstrap covariance. Call bootstrap().")
-        if cov_kwds and method == "ipcw":
-            return clustered(self.fit(cov_type="HC0"), cov_kwds["groups"])
-        if cov_kwds:
-            sample, notes = with_clusters(self._layout, self._patients, cov_kwds["groups"])
-            model = self._build(sample, self._options)
-            fit = model.fit(method, maxiter=maxiter, reps=reps, rng=rng, n_jobs=n_jobs)._fit
-            return CEResultsWrapper(CensoredCostResults(model, model._for_clusters(fit, notes)))
         settings = {
             "method": method,
-            "cov_type": cov_type,
+            "cov_type": {"ipcw": "HC0", "buckley-james": "bootstrap"}[method]
+            if cov_kwds
+            else cov_type,
             "maxiter": check_count("maxiter", maxiter, 1),
         }
         if method == "ipcw":
-            fit = self._fit_weighted(settings)
-        else:
-            reps = check_count("reps", _DEFAULT_REPS if reps is None else reps, 20)
-            fit = self._fit_imputing(settings | {"reps": reps, "rng": check_seed(rng)}, n_jobs)
-        return CEResultsWrapper(CensoredCostResults(self, fit))
+            return finished(self, self._fit_weighted(settings), cov_kwds)
+        reps = check_count("reps", _DEFAULT_REPS if reps is None else reps, 20)
+        settings |= {"reps": reps, "rng": check_seed(rng)}
+        if not cov_kwds:
+            return finished(self, self._fit_imputing(settings, n_jobs))
+        sample, notes = with_clusters(self._layout, self._patients, cov_kwds["groups"])
+        model = self._build(sample, self._options)
+        return finished(model, model._for_clusters(model._fit_imputing(settings, n_jobs), notes))
+
+    def _outcome_weights(self) -> Array:
+        return self._censored.outcome_weights()
+
+    def _misfit(self, fit: Fit, cells: Cells) -> list[str]:
+        weighted = fit.settings["method"] == "ipcw"
+        return (self._censored.misfit(cells) if weighted else []) or super()._misfit(fit, cells)
+
+    def _spread_advice(self, by: tuple[Hashable, ...]) -> str:
+        return "Buckley-James assumes one distribution of errors: use method='ipcw'."
+
+    def _equal_spread(self, fit: Fit, fitted: Array) -> Array | None:
+        if fit.settings["method"] == "ipcw":
+            return None
+        return np.where(self._censored.uncensored, self._patients.outcomes - fitted, np.nan)
 
     def _working(self, fit: Fit) -> Working:
-        return Working(np.column_stack([self._censored.weights(side)[0] for side in range(2)]))
+        return Working(self._outcome_weights())
 
     def _for_clusters(self, fit: Fit, notes: tuple[str, ...]) -> Fit:
         """Correct a covariance from resampled clusters for their number."""
@@ -230,7 +244,8 @@ class CensoredCostRegression(CEModel):
         estimator = self._weighted(settings["cov_type"])
         params = estimator.refit(None)
         covariance = estimator.linearise(params, None).parameter_covariance(None)[0]
-        simple = options["censoring"] == "follow-up" and options["cuts"] is None
+        as_totals = any(f"{key}_periods" not in self._patients.extra for key in OUTCOMES)
+        simple = options["censoring"] == "follow-up" and as_totals
         if simple and (past := int((self._patients.extra["time"] > options["horizon"]).sum())):
             notes.append(
                 f"{past:,} patients were followed past the horizon. Their totals are taken "
@@ -271,7 +286,3 @@ class CensoredCostRegression(CEModel):
             "iterations": [int(fit.iterations[0]) for fit in fits],
         }
         return Fit(params, covariance, None, settings, details, notes=tuple(notes))
-
-    def loglike(self, params: Any) -> float:
-        """Not available: neither estimator has a likelihood."""
-        raise CEAError("CensoredCostRegression has no likelihood.")

@@ -6,7 +6,7 @@ import pandas as pd
 
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
-from cearegress.exceptions import CEAError
+from cearegress.exceptions import CEAError, UnavailableError
 from cearegress.models.base.censored_results import CensoredResults
 from cearegress.models.base.censoring import censoring_facts, censoring_tables
 from cearegress.models.base.source import ANALYTIC_METHODS
@@ -28,7 +28,9 @@ class CensoredCostResults(CensoredResults):
         A cycle of 1 is convergence, and 0 means that the iterations never repeated.
         """
         if self.method == "ipcw":
-            raise CEAError("IPCW does not iterate; convergence is for method='buckley-james'.")
+            raise UnavailableError(
+                "IPCW does not iterate; convergence is for method='buckley-james'."
+            )
         columns = {name: self._fit.details[name] for name in ("iterations", "cycle")}
         return pd.DataFrame(columns, index=list(OUTCOMES))
 

@@ -4,13 +4,20 @@ import numpy as np
 
 from cearegress._arguments import listing
 from cearegress._arrays import Array
+from cearegress.data.checks import as_term
 from cearegress.data.formula import OUTCOMES
+from cearegress.data.sample import SPIKES
 from cearegress.data.subgroups import find_subgroups
 from cearegress.distributions.copulas import opposite_rotations
+from cearegress.distributions.dual import plain
+from cearegress.distributions.elementary import normal_score
 from cearegress.exceptions import MisfitWarning, warn
+from cearegress.models.base.misfit import Cells
 from cearegress.models.base.standardisation import Standardisation
+from cearegress.models.copula.contribution import EXACT, SPIKE
 from cearegress.models.copula.estimator import CopulaEstimator
 from cearegress.models.copula.likelihood import Likelihood
+from cearegress.models.copula.predictor import spike_chances
 from cearegress.models.copula.structure import Structure
 
 _MOST_STANDARD_ERRORS = 2.0
@@ -53,6 +60,9 @@ def mean_notes(likelihood: Likelihood, fitted: Array) -> list[str]:
     """Compare each arm's fitted and raw means over its own patients, where a raw mean exists."""
     structure, patients, notes = likelihood.structure, likelihood.patients, []
     whole = likelihood.censored.observed[likelihood.weights > 0].all(axis=0)
+    advice = "compare families with CopulaCEModel.select, or use a linear model"
+    if "selected" in structure.options:
+        advice = "even the best candidate does not suit these data, so use a linear model"
     for position, label in enumerate(structure.layout.arms):
         shares = likelihood.weights * (patients.arm == position)
         shares /= shares.sum()
@@ -63,11 +73,47 @@ def mean_notes(likelihood: Likelihood, fitted: Array) -> list[str]:
             message = (
                 f"The fitted mean {key} of arm {label!r} is {own[side]:,.5g}, over 2 standard "
                 f"errors from its raw mean of {raw[side]:,.5g}. The "
-                f"{structure.options[f'{key}_family']} margin or the copula biases it: compare "
-                "families with CopulaCEModel.select, or use a linear model."
+                f"{structure.options[f'{key}_family']} margin or the copula biases it: {advice}."
             )
             notes.append(warn(message, MisfitWarning))
     return notes
+
+
+def spike_notes(likelihood: Likelihood, params: Array, cells: Cells) -> list[str]:
+    """Compare each cell's fitted and raw shares of zero costs, and of effects at the ceiling."""
+    structure, patients, notes = likelihood.structure, likelihood.patients, []
+    terms = " * ".join(f"C({as_term(name)})" for name in cells.by)
+    if (treatment := structure.layout.treatment) is not None:
+        terms = f"{as_term(treatment)} * {terms}"
+    subjects = "share of zero costs", "share of effects at the ceiling"
+    for side, (key, outcome) in enumerate(zip(SPIKES.values(), structure.outcomes, strict=True)):
+        if not outcome.spike:
+            continue
+        fitted = np.zeros(len(patients))
+        for arm in outcome.spike:
+            rows = patients.arm == arm
+            fitted[rows] = spike_chances(outcome, params, patients.exog[rows], arm)
+        advice = f"Let it vary: give the formulas as a dict, with {key!r}: {'~ ' + terms!r}."
+        raw = 1.0 * (likelihood.kinds[:, side] == SPIKE)
+        weights = likelihood.censored.weights(side)[0]
+        notes += cells.mean_notes(subjects[side], raw, fitted, weights, advice)
+    return notes
+
+
+def quantile_residuals(likelihood: Likelihood, params: Array) -> Array:
+    """Each value's normal score under its margin (Dunn and Smyth); NaN where there is none."""
+    patients = likelihood.patients
+    scores = np.full(patients.outcomes.shape, np.nan)
+    for side in np.flatnonzero(likelihood.censored.uncensored).tolist():
+        outcome = likelihood.structure.outcomes[side]
+        for arm, shapes in enumerate(outcome.shapes):
+            rows = (patients.arm == arm) & (likelihood.kinds[:, side] == EXACT)
+            location = patients.exog[rows, outcome.span] @ params[outcome.span]
+            _, logit = outcome.margin.evaluate(
+                likelihood.values[rows, side], location, [*params[shapes]]
+            )
+            scores[rows, side] = normal_score(plain(logit))
+    return scores
 
 
 def variance_notes(estimator: CopulaEstimator, params: Array) -> list[str]:

@@ -7,6 +7,7 @@ from scipy import stats
 
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
+from cearegress.data.sample import SPIKES
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.exceptions import CEAError, ConvergenceError, FormulaError
 from cearegress.inference.sandwich import symmetric
@@ -93,16 +94,15 @@ def fit_by_likelihood(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
 
 
 def _check_separation(estimator: CopulaEstimator) -> None:
-    cost = estimator.likelihood.structure.outcomes[0]
-    positions = [*cost.spike.values(), *cost.spike_slopes]
-    if (
-        cost.spike_slopes
-        and np.linalg.eigvalsh(estimator.curvature[np.ix_(positions, positions)])[0] < 1e-6
-    ):
-        raise FormulaError(
-            "A covariate in the 'zero' formula separates zero costs from the rest, so its "
-            "coefficient is infinite. Remove it, or merge its categories."
-        )
+    for key, outcome in zip(SPIKES.values(), estimator.likelihood.structure.outcomes, strict=True):
+        positions = [*outcome.spike.values(), *outcome.spike_slopes]
+        information = estimator.curvature[np.ix_(positions, positions)]
+        if outcome.spike_slopes and np.linalg.eigvalsh(information)[0] < 1e-6:
+            subject = "zero costs" if key == "zero" else "effects at the ceiling"
+            raise FormulaError(
+                f"A covariate in the {key!r} formula separates {subject} from the rest, so its "
+                "coefficient is infinite. Remove it, or merge its categories."
+            )
 
 
 def moment_estimator(likelihood: Likelihood, details: dict[str, Any] | None) -> MomentEstimator:
@@ -148,8 +148,8 @@ def fit_by_moments(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
     """Regression for the means, margins matched to two moments, and dependence from tau."""
     structure, patients = likelihood.structure, likelihood.patients
     layout, censored = structure.layout, likelihood.censored
-    if "zero" in layout.equations:
-        raise FormulaError("method='itau' has no hurdle. Drop the 'zero' formula, or use 'mle'.")
+    for key in layout.equations.keys() & SPIKES.values():
+        raise FormulaError(f"method='itau' has no hurdle. Drop the {key!r} formula, or use 'mle'.")
     notes, everybody = censored.check_weights(), np.ones((1, len(patients)))
     estimator = moment_estimator(likelihood, None)
     params = estimator.refit(everybody)

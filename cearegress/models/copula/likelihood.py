@@ -12,7 +12,7 @@ from cearegress._arrays import Array, transposed
 from cearegress._linear import full_rank
 from cearegress.data.checks import check_full_rank, check_residual_variation, check_width
 from cearegress.data.formula import OUTCOMES
-from cearegress.data.sample import Patients
+from cearegress.data.sample import SPIKES, Patients
 from cearegress.models.base.censoring import CensoredSample
 from cearegress.models.base.coordinates import Coordinates
 from cearegress.models.copula.contribution import (
@@ -111,7 +111,7 @@ class Likelihood:
             origin[outcome.span], transform[outcome.span, outcome.span] = located
             if outcome.spike_slopes:
                 slopes = np.ix_(outcome.spike_slopes, outcome.spike_slopes)
-                transform[slopes] = self._whiten_spike(outcome)
+                transform[slopes] = self._whiten_spike(SPIKES[OUTCOMES[side]], outcome)
         self.coordinates = Coordinates(origin, transform, structure.linked)
 
     def _whiten(self, key: str, design: Array, terms: list[str], rows: Array) -> Array:
@@ -131,13 +131,13 @@ class Likelihood:
         self.scales.append(spread)
         return origin, whitener * (spread * np.sqrt(rows.sum()))
 
-    def _whiten_spike(self, outcome: Outcome) -> Array:
+    def _whiten_spike(self, key: str, outcome: Outcome) -> Array:
         arms, layout = list(outcome.spike), self.structure.layout
         rows = np.isin(self.patients.arm, arms) & (self.weights > 0)
         design = np.c_[self.patients.arm[:, None] == arms, outcome.spike_design(self.patients.exog)]
         terms = [str(layout.arms[arm]) for arm in arms]
         terms += [layout.names[column] for column in outcome.spike_columns]
-        whitener = self._whiten("zero", design, terms, rows)
+        whitener = self._whiten(key, design, terms, rows)
         return whitener[len(arms) :, len(arms) :] * np.sqrt(rows.sum())
 
     def keeps_rank(self, weights: Array) -> Array:

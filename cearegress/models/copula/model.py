@@ -10,20 +10,21 @@ from cearegress._arguments import check_choice, check_count, check_seed, strict_
 from cearegress._arrays import Array, Seed
 from cearegress.data.follow_up import Censoring
 from cearegress.data.formula import Formula
-from cearegress.data.sample import Sample
+from cearegress.data.sample import SPIKES, Sample
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
-from cearegress.exceptions import CEAError, DataError
+from cearegress.exceptions import CEAError, DataError, NoLikelihoodError
 from cearegress.models.base.censoring import observed_flags
 from cearegress.models.base.clustering import check_cov_kwds
 from cearegress.models.base.estimator import Estimator, Fit, Working
+from cearegress.models.base.misfit import Cells
 from cearegress.models.base.model import CEModel
-from cearegress.models.base.results import CEResultsWrapper, clustered
-from cearegress.models.copula import fitting
+from cearegress.models.base.results import CEResultsWrapper, finished
+from cearegress.models.copula import diagnostics, fitting
 from cearegress.models.copula.contribution import PRECISE
 from cearegress.models.copula.estimator import CopulaEstimator
 from cearegress.models.copula.likelihood import Likelihood
-from cearegress.models.copula.options import COST_FAMILIES, read_options
+from cearegress.models.copula.options import COST_FAMILIES, onto_ceiling, read_options
 from cearegress.models.copula.results import METHOD_NAMES, CopulaCEResults
 from cearegress.models.copula.selection import (
     CRITERIA,
@@ -86,6 +87,7 @@ class CopulaCEModel(CEModel):
         sample, censoring = Censoring(time, event, horizon, strata, observed).from_arrays(
             endog, exog, treatment=treatment, control=control, missing=missing
         )
+        sample = onto_ceiling(sample, censoring, effect_ceiling)
         options = read_options(
             sample,
             censoring,
@@ -129,7 +131,8 @@ class CopulaCEModel(CEModel):
         ----------
         formula : str or dict
             As for `SURRatioModel.from_formula`; each formula sets its margin's location. A dict
-            may add covariates for the chance of a zero cost, as in ``"zero": "~ age"``.
+            may add covariates for the chance of a zero cost, as in ``"zero": "~ age"``, and
+            for that of an effect at the ceiling, as in ``"ceiling": "~ arm * sex"``.
         data, treatment, control, subset, missing
             As for `SURRatioModel.from_formula`.
         cost_family : {"gamma", "normal", "lognormal", "weibull", "gengamma"}
@@ -163,8 +166,9 @@ class CopulaCEModel(CEModel):
             control=control,
             subset=subset,
             missing=missing,
-            optional=("zero",),
+            optional=SPIKES.values(),
         )
+        sample = onto_ceiling(sample, censoring, effect_ceiling)
         options = read_options(
             sample,
             censoring,
@@ -240,8 +244,9 @@ class CopulaCEModel(CEModel):
             control=control,
             subset=subset,
             missing=missing,
-            optional=("zero",),
+            optional=SPIKES.values(),
         )
+        sample = onto_ceiling(sample, censoring, effect_ceiling)
         assert sample.patients is not None
         # A density at zero and a mass at zero cannot be compared: their ratio changes with the
         # currency. So the normal gets the hurdle too.
@@ -260,7 +265,7 @@ class CopulaCEModel(CEModel):
                 hurdle=True if comparable else None,
                 effect_ceiling=effect_ceiling,
             )
-            return cls._build(sample, options).fit()
+            return cls._build(sample, options | {"selected": criterion}).fit()
 
         def score(results: Any, measure: str) -> float:
             if measure == "dic":
@@ -292,6 +297,22 @@ class CopulaCEModel(CEModel):
 
     def _working(self, fit: Fit) -> Working:
         return Working(self._likelihood.weights[:, None])
+
+    def _outcome_weights(self) -> Array:
+        return self._likelihood.censored.outcome_weights()
+
+    def _misfit(self, fit: Fit, cells: Cells) -> list[str]:
+        likelihood, by_moments = self._likelihood, fit.settings["method"] == "itau"
+        notes = likelihood.censored.misfit(cells) if by_moments or likelihood.weighted else []
+        if not by_moments:
+            notes += diagnostics.spike_notes(likelihood, fit.params, cells)
+        return notes or super()._misfit(fit, cells)
+
+    def _equal_spread(self, fit: Fit, fitted: Array) -> Array | None:
+        residuals = super()._equal_spread(fit, fitted)
+        if residuals is None or fit.settings["method"] == "itau":
+            return residuals
+        return diagnostics.quantile_residuals(self._likelihood, fit.params)
 
     def _surface(self, fit: Fit) -> CopulaEstimator:
         return CopulaEstimator(self._likelihood, fit.params, fit.settings["cov_type"])
@@ -339,9 +360,7 @@ class CopulaCEModel(CEModel):
             If a margin seems to bias a mean or its variance, or a parameter ends on a limit.
         """
         check_cov_kwds(cov_type, cov_kwds)
-        if cov_kwds:
-            unclustered = self.fit(method, cov_type="HC0", maxiter=maxiter, variances=variances)
-            return clustered(unclustered, cov_kwds["groups"])
+        cov_type = "HC0" if cov_kwds else cov_type
         censoring = self._options["censoring"]
         if cov_type is None:
             weighted = censoring == "follow-up" or (censoring and method == "itau")
@@ -361,7 +380,7 @@ class CopulaCEModel(CEModel):
         if by_moments != bool(self._options.get("by_moments")):
             model = self._build(self._sample, self._options | {"by_moments": by_moments})
         run = fitting.fit_by_moments if by_moments else fitting.fit_by_likelihood
-        return CEResultsWrapper(CopulaCEResults(model, run(self._likelihood, settings)))
+        return finished(model, run(self._likelihood, settings), cov_kwds)
 
     def _predict(self, params: Array, design: Array, arm: Array | None) -> Array:
         if self._options.get("by_moments"):
@@ -373,9 +392,9 @@ class CopulaCEModel(CEModel):
     def _located(self, params: Any) -> tuple[Array, Array]:
         """The search coordinates of ``params``, and their derivatives in it."""
         if self._options.get("by_moments"):
-            raise CEAError("A fit by method='itau' has no likelihood. Use method='mle'.")
+            raise NoLikelihoodError("A fit by method='itau' has no likelihood. Use method='mle'.")
         if self._options["censoring"] == "follow-up":
-            raise CEAError("A fit with censoring weights has no likelihood.")
+            raise NoLikelihoodError("A fit with censoring weights has no likelihood.")
         coordinates = self._likelihood.coordinates
         x = coordinates.locate(self._checked_params(params)[None])
         return x, np.linalg.inv(coordinates.jacobian(x)[0])

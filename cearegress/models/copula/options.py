@@ -1,6 +1,7 @@
 """Check a copula model's keywords against its data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,50 @@ import numpy as np
 from cearegress._arguments import check_choice, check_number, listing
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
-from cearegress.data.sample import Layout, Patients, Sample
+from cearegress.data.precision import nearly_equal, snapped
+from cearegress.data.sample import SPIKES, Layout, Patients, Sample
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
-from cearegress.exceptions import CEAError, DataError, FormulaError
+from cearegress.exceptions import CEAError, DataError, FormulaError, SuspectValueWarning, warn
 from cearegress.models.base.censoring import observed_flags
 
 COST_FAMILIES = tuple(name for name in MARGINS if name != "beta")
 _FEWEST_VALUES = 3
+# How many times commoner than any other a value must be to count as a point mass.
+_PILE = 4
+_NO_SPIKE = {
+    "zero": "No cost is zero, or hurdle=False",
+    "ceiling": "No effect is at effect_ceiling, or none was given",
+}
+
+
+def _ceiling(censoring: dict[str, Any], effect_ceiling: float | None) -> float | None:
+    if effect_ceiling is not None:
+        return check_number("effect_ceiling", effect_ceiling)
+    # All who outlive the horizon share one value.
+    return censoring.get("longest", censoring["horizon"]) if censoring.get("survival") else None
+
+
+def onto_ceiling(sample: Sample, censoring: dict[str, Any], effect_ceiling: float | None) -> Sample:
+    """The sample with effects that miss the ceiling only by rounding put on it."""
+    patients, ceiling = sample.patients, _ceiling(censoring, effect_ceiling)
+    assert patients is not None
+    if ceiling is None:
+        return sample
+    effect = snapped(patients.outcomes[:, 1], [ceiling])
+    outcomes = np.column_stack([patients.outcomes[:, 0], effect])
+    sample = Sample(sample.layout, replace(patients, outcomes=outcomes))
+    values, counts = np.unique(
+        effect[observed_flags(patients, censoring)[:, 1]], return_counts=True
+    )
+    if len(values) < 2 or values[-1] >= ceiling or counts[-1] < _PILE * counts[:-1].max():
+        return sample
+    message = (
+        f"No effect is at effect_ceiling={ceiling:g}, but {counts[-1]:,} patients share the "
+        f"highest value, {values[-1]:.10g}. If that is full health, after discounting or in other "
+        "units, give it as the ceiling: a continuous margin cannot fit such a pile."
+    )
+    return sample.noting([warn(message, SuspectValueWarning)])
 
 
 def read_options(
@@ -35,9 +72,7 @@ def read_options(
     assert patients is not None
     check_choice("cost_family", cost_family, COST_FAMILIES)
     check_choice("effect_family", effect_family, MARGINS)
-    ceiling = None if effect_ceiling is None else check_number("effect_ceiling", effect_ceiling)
-    if ceiling is None and censoring.get("survival"):
-        ceiling = censoring["horizon"]  # all who outlive the horizon share one value
+    ceiling = _ceiling(censoring, effect_ceiling)
     cost, effect = patients.outcomes.T
     observed = observed_flags(patients, censoring)
     # Under loss to follow-up, incomplete patients' totals play no part.
@@ -56,7 +91,12 @@ def read_options(
         OUTCOMES, (cost, effect), (zero, at_ceiling), observed.T, strict=True
     ):
         _check_continuous(layout, key, values[known], patients.arm[known], mass[known])
-    zero_columns = _zero_columns(layout, patients, zero)
+    spikes: dict[str, Any] = {}
+    for key, mass in zip(SPIKES.values(), (zero, at_ceiling), strict=True):
+        columns = _spike_columns(key, layout, patients, mass)
+        spikes[f"{key}_arms"] = tuple(np.unique(patients.arm[mass]).tolist())
+        spikes[f"{key}_columns"] = columns
+        spikes[f"{key}_centres"] = patients.exog[:, columns].mean(axis=0)
     return censoring | {
         "cost_family": cost_family,
         "effect_family": effect_family,
@@ -64,10 +104,7 @@ def read_options(
         "share_shapes": bool(share_shapes),
         "share_dependence": bool(share_dependence),
         "effect_ceiling": ceiling,
-        "zero_arms": tuple(np.unique(patients.arm[zero]).tolist()),
-        "ceiling_arms": tuple(np.unique(patients.arm[at_ceiling]).tolist()),
-        "zero_columns": zero_columns,
-        "zero_centres": patients.exog[:, zero_columns].mean(axis=0),
+        **spikes,
     }
 
 
@@ -117,7 +154,12 @@ def _check_effect(layout: Layout, effect: Array, family: str, ceiling: float | N
             "but the beta family lies strictly below its ceiling, by default 1. "
             "Give the highest possible effect as effect_ceiling=."
         )
-        _refuse(layout, "effect", effect, effect >= 1, problem)
+        _refuse(layout, "effect", effect, (effect >= 1) | _piled_on_one(effect), problem)
+
+
+def _piled_on_one(effect: Array) -> Array:
+    near = nearly_equal(effect, 1.0)
+    return near & (near.sum() > 1)
 
 
 def _check_continuous(layout: Layout, key: str, values: Array, arm: Array, mass: Array) -> None:
@@ -131,13 +173,13 @@ def _check_continuous(layout: Layout, key: str, values: Array, arm: Array, mass:
             )
 
 
-def _zero_columns(layout: Layout, patients: Patients, zero: Array) -> list[int]:
-    """The hurdle's covariates. It has an intercept for each arm, whatever its formula says."""
-    if "zero" not in layout.equations:
+def _spike_columns(key: str, layout: Layout, patients: Patients, mass: Array) -> list[int]:
+    """A spike's covariates. It has an intercept for each arm, whatever its formula says."""
+    if key not in layout.equations:
         return []
-    if not zero.any():
-        raise FormulaError("No cost is zero, or hurdle=False, so leave out the 'zero' formula.")
-    span = layout.spans["zero"]
+    if not mass.any():
+        raise FormulaError(f"{_NO_SPIKE[key]}, so leave out the {key!r} formula.")
+    span = layout.spans[key]
     arms = [patients.arm == arm for arm in range(len(layout.arms))]
     return [
         column

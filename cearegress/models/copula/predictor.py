@@ -30,6 +30,12 @@ def _spike_probability(probability: Value, shift: Value) -> Value:
     return tilted / (1 - probability + tilted)
 
 
+def spike_chances(outcome: Outcome, params: Array, design: Array, arm: int) -> Array:
+    """The probability of the spike for rows of one arm that has one."""
+    shift = outcome.spike_design(design) @ params[outcome.spike_slopes]
+    return plain(_spike_probability(params[outcome.spike[arm]], shift))
+
+
 @np.errstate(all="ignore")
 def _mean(outcome: Outcome, values: list[Value]) -> Value:
     count = 1 + len(outcome.margin.shapes)

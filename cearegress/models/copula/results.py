@@ -273,7 +273,18 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
                 text += f", regression on {outcome.margin.location}"
                 text += f", with {spike}" if outcome.spike else ""
             facts[f"{key.capitalize()} margin"] = text
-        facts["Copula"] = ", ".join(self.dependence()["copula"].unique())
+        copulas = zip(structure.options["copulas"], self.model.arms, strict=True)
+        facts["Copula"] = structure.options["copulas"][0]
+        if len(set(structure.options["copulas"])) > 1:
+            facts["Copula"] = ", ".join(f"{name} ({arm})" for name, arm in copulas)
+        if shared := [
+            part for part in ("shapes", "dependence") if structure.options[f"share_{part}"]
+        ]:
+            facts["Shared by the arms"] = " and ".join(shared)
+        if self._fit.settings["variances"] != "regression":
+            facts["Variances"] = "from Buckley-James residuals"
+        if criterion := structure.options.get("selected"):
+            facts["Selection"] = f"margins by deviance, then copulas by {criterion}"
         facts |= censoring_facts(structure.options)
         if self._fit.draws is not None:
             details = self._fit.details

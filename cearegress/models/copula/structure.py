@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cearegress._arrays import Array
-from cearegress.data.sample import Layout
+from cearegress.data.sample import SPIKES, Layout
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS, Beta, Margin
 from cearegress.distributions.parameters import Parameter
@@ -40,15 +40,14 @@ class Outcome:
 
 
 class Structure:
-    """Parameters come in the order: both locations, hurdle covariates, then those of the arms."""
+    """Parameters come in the order: both locations, spikes' covariates, then those of the arms."""
 
     def __init__(self, layout: Layout, options: dict[str, Any]) -> None:
         self.layout, self.options = layout, options
         self.copulas = [COPULAS[name] for name in options["copulas"]]
-        columns, ceiling = list(options["zero_columns"]), options["effect_ceiling"]
+        ceiling = options["effect_ceiling"]
         self.names = layout.names[: layout.spans["effect"].stop]
-        slopes = list(range(len(self.names), len(self.names) + len(columns)))
-        self.names += [layout.names[column] for column in columns]
+        at_zero, at_ceiling = (self._spike_terms(key) for key in SPIKES.values())
         self.linked: dict[int, Parameter] = {}
 
         cost, effect = (MARGINS[options[f"{key}_family"]]() for key in ("cost", "effect"))
@@ -63,9 +62,7 @@ class Structure:
                 {arm: self._add("zero", _PROBABILITY, arm) for arm in options["zero_arms"]},
                 0.0,
                 False,
-                columns,
-                options["zero_centres"],
-                slopes,
+                *at_zero,
             ),
             Outcome(
                 effect,
@@ -74,15 +71,20 @@ class Structure:
                 {arm: self._add("ceiling", _PROBABILITY, arm) for arm in options["ceiling_arms"]},
                 np.nan if ceiling is None else ceiling,
                 True,
-                [],
-                np.empty(0),
-                [],
+                *at_ceiling,
             ),
         )
         self.margin_size = len(self.names)
         self.dependence = self._per_arm(
             "copula", [copula.parameters for copula in self.copulas], options["share_dependence"]
         )
+
+    def _spike_terms(self, key: str) -> tuple[list[int], Array, list[int]]:
+        """A spike's design columns, their centres, and the positions of their coefficients."""
+        columns, start = list(self.options.get(f"{key}_columns", ())), len(self.names)
+        self.names += [self.layout.names[column] for column in columns]
+        centres = self.options.get(f"{key}_centres", np.empty(0))
+        return columns, centres, list(range(start, len(self.names)))
 
     def _add(self, prefix: str, parameter: Parameter, arm: int | None) -> int:
         self.linked[len(self.names)] = parameter

@@ -11,13 +11,13 @@ from cearegress.data.formula import OUTCOMES, Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.sample import Sample
-from cearegress.exceptions import CEAError, ConvergenceError
+from cearegress.exceptions import ConvergenceError
 from cearegress.inference.sandwich import HC_TYPES
 from cearegress.models.base.clustering import check_cov_kwds
 from cearegress.models.base.coverage import coverage_notes
 from cearegress.models.base.estimator import Fit, Working
 from cearegress.models.base.model import CEModel
-from cearegress.models.base.results import CEResultsWrapper, clustered
+from cearegress.models.base.results import CEResultsWrapper, finished
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.glm.estimator import GLMEstimator
 from cearegress.models.glm.families import QuasiFamily, describe_family
@@ -148,11 +148,9 @@ class GLMCEModel(CEModel):
             If an equation has no finite solution.
         """
         check_cov_kwds(check_choice("cov_type", cov_type, (*HC_TYPES, "cluster")), cov_kwds)
-        if cov_kwds:
-            return clustered(self.fit(cov_type="HC0", maxiter=maxiter), cov_kwds["groups"])
         settings = {
             "method": "quasi-likelihood",
-            "cov_type": cov_type,
+            "cov_type": "HC0" if cov_kwds else cov_type,
             "maxiter": check_count("maxiter", maxiter, 1),
         }
         estimator = GLMEstimator(self._layout, self._patients, self._families, settings)
@@ -174,12 +172,8 @@ class GLMCEModel(CEModel):
             unadjusted_means(self._layout, self._patients),
             coverage_notes(self._patients),
         )
-        return CEResultsWrapper(GLMCEResults(self, fit))
+        return finished(self, fit, cov_kwds)
 
     def _predict(self, params: Array, design: Array, arm: Array | None) -> Array:
         etas = super()._predict(params, design, arm).T
         return np.column_stack([f.mean(eta) for f, eta in zip(self._families, etas, strict=True)])
-
-    def loglike(self, params: Any) -> float:
-        """Not available: quasi-likelihood assumes no distribution."""
-        raise CEAError("GLMCEModel has no likelihood.")

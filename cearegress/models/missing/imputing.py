@@ -1,6 +1,7 @@
 """Multiple imputation, and the bootstrap with an imputation inside each resample."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -119,27 +120,29 @@ class _ImputeAndAnalyse:
             if self.imputer.has_donors(rows):
                 alike.setdefault(tuple(np.bincount(self.imputer.arm[rows])), []).append(number)
         found = [np.full((len(weights), *means.values.shape), np.nan) for means in self.groupings]
+        errors = np.full(len(weights), "An arm had no observed value of a column.", dtype=object)
         for numbers in alike.values():
             tables = self.imputer.complete(np.array([resamples[i] for i in numbers]), generator)
             for number, table in zip(numbers, tables, strict=True):
                 table = self.departure.applied(table, resamples[number]).reset_index(drop=True)
-                for values, means in zip(found, self._analysed(table), strict=False):
-                    values[number] = means
-        return tuple(found)
+                try:
+                    for values, means in zip(found, self._analysed(table), strict=True):
+                        values[number] = means
+                except CEAError as error:
+                    errors[number] = str(error)
+        return errors, *found
 
     def _analysed(self, table: pd.DataFrame) -> list[Array]:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", CEAWarning)
-                results = unwrapped(self.analyse(table))
-                found = [results._arm_means(means.by) for means in self.groupings]
-        except CEAError:
-            return []
-        same = all(
-            (a.arms, a.groups) == (b.arms, b.groups)
-            for a, b in zip(found, self.groupings, strict=True)
-        )
-        return [means.values for means in found] if same else []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CEAWarning)
+            results = unwrapped(self.analyse(table))
+            found = [
+                results._standardised(results._subgroups(m.by), None, None) for m in self.groupings
+            ]
+        for own, wanted in zip(found, self.groupings, strict=True):
+            if (own.arms, own.groups) != (wanted.arms, wanted.groups):
+                raise CEAError(f"The resample lost an arm, or a subgroup of {list(wanted.by)}.")
+        return [means.values for means in found]
 
 
 @strict_keywords
@@ -181,7 +184,8 @@ def bootstrap_imputed(
     Returns
     -------
     PooledResults
-        With replicates for ``method="percentile"``, the probabilities, CEAC and EVPI.
+        With replicates for ``method="percentile"``, ``draws`` and the plane. Probabilities and
+        EVPI follow Rubin's rules, since one imputation a resample overstates the uncertainty.
     """
     imputer = Imputer(data, treatment, columns, cycles, donors)
     departure, seed = Departure(imputer.data, treatment, shift, scale), check_seed(rng)
@@ -203,7 +207,7 @@ def bootstrap_imputed(
         pooled._arm_means(names) for names in dict.fromkeys([*pooled._groupings(), by_columns(by)])
     ]
     task = _ImputeAndAnalyse(imputer, departure, analyse, groupings, seed)
-    found = run_bootstrap(
+    errors, *found = run_bootstrap(
         task,
         resampler,
         reps,
@@ -212,7 +216,8 @@ def bootstrap_imputed(
         progress=progress,
     )
     usable = np.logical_and.reduce([all_finite(values) for values in found])
-    note = failure_note(usable, "no donors, a lost category, or no fit")
+    commonest = "".join(error for error, _ in Counter(errors[~usable]).most_common(1))
+    note = failure_note(usable, f"most often with: {commonest.rstrip('.')}")
     unit = "within arms" if cluster is None else "of whole clusters"
     failed = int((~usable).sum())
     resampled = {

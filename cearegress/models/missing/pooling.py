@@ -35,13 +35,23 @@ def _signature(results: CEResults) -> dict[str, Any]:
         "formulas": [(item.outcome, item.formula) for item in layout.equations.values()],
         "parameters": results.model.exog_names,
         "numbers of patients": layout.counts,
-        "options": repr({k: v for k, v in options.items() if k != "zero_centres"}),
+        "options": repr({k: v for k, v in options.items() if not k.endswith("_centres")}),
         "fit settings": {
             k: v for k, v in results._fit.settings.items() if k not in _SETTINGS_THAT_MAY_DIFFER
         },
         "numbers of clusters": results._fit.details.get("clusters"),
         "kind of inference": results._posterior,
     }
+
+
+def _with_shared_findings(parts: list[ArmMeans]) -> ArmMeans:
+    """The first means, with any variance that one imputation lacks, and a misfit that most show."""
+    misfits = [part.misfit for part in parts if part.misfit]
+    means = replace(parts[0], misfit=misfits[0] if 2 * len(misfits) > len(parts) else ())
+    if not (lacking := [part for part in parts if part.unknown is not None]):
+        return means
+    unknown = np.any(np.array([part.unknown for part in lacking]), axis=0)
+    return replace(means, unknown=np.asarray(unknown), unknown_note=lacking[0].unknown_note)
 
 
 class PooledResults(Estimates):
@@ -137,6 +147,7 @@ class PooledResults(Estimates):
             .round()
             .astype(int)
         )
+        first = _with_shared_findings(parts)
         if first.posterior:
             draws = np.concatenate([part.draws.values for part in parts if part.draws])
             covariance = np.cov(draws.reshape(len(draws), -1).T)

@@ -8,10 +8,13 @@ from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress._linear import correlate
 from cearegress.data.columns import levels_of
+from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
+from cearegress.data.subgroups import Subgroups
 from cearegress.exceptions import CEAError, DataError, DesignWarning, warn
 from cearegress.inference.chains import diagnose, mixing_notes
 from cearegress.models.base.estimator import Fit
+from cearegress.models.base.misfit import Cells
 from cearegress.models.base.resampling import canonical_arms
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.multicentre.evidence import Evidence
@@ -51,6 +54,8 @@ class Analysis:
         self._within = within = WithinCentres(
             layout, patients, patients.extra["centre"].codes.astype(np.intp)
         )
+        choice = settings["variances"]
+        self._shared = within.skewed if choice == "auto" else choice == "arm"
         self._unit = within.sd * options["heterogeneity"]
         self._order = np.lexsort(
             [*(within.means * within.counts[..., None]).sum(axis=1).T, within.counts.sum(axis=1)]
@@ -63,7 +68,8 @@ class Analysis:
         counts = self._within.counts
         nested = ((counts > 0).sum(axis=1) == 1).all()
         pools, arm_means, new = self._nested() if nested else self._crossed()
-        if small := int(((counts > 0) & (counts < 5)).any(axis=1).sum()):
+        small = int(((counts > 0) & (counts < 5)).any(axis=1).sum())
+        if small and not self._shared:
             self._notes.append(
                 f"{small} of the centres have an arm of under 5 patients. Each centre's variance "
                 f"is averaged with {BORROWED_PATIENTS} patients' worth of its arm's, so theirs is "
@@ -86,6 +92,8 @@ class Analysis:
             "effective_sample_size": effective,
             "rhat": rhat,
             "prior_scale": self._unit,
+            "shared_variances": self._shared,
+            "unequal_spread": self._unequal_spread() if self._shared else [],
         }
         # The raw means' errors ignore the centres, which would be badly wrong for nested ones.
         raw = None if nested else unadjusted_means(self._layout, self._patients)
@@ -101,9 +109,28 @@ class Analysis:
             self._seed,
         )
 
+    def _unequal_spread(self) -> list[str]:
+        """Say if centres that are given one variance clearly do not have one."""
+        groups = Subgroups(
+            ("centre",),
+            tuple((x,) for x in self._labels),
+            self._patients.extra["centre"].codes.astype(np.intp),
+        )
+        cells, residuals = (
+            Cells(self._layout.arms, self._patients, groups),
+            self._within.scaled_residuals(),
+        )
+        advice = (
+            "That concerns the partitions and the shrunken results, not raw_se. To give each "
+            "centre its own variance, at the price of some bias, fit with variances='centre'."
+        )
+        sides = zip(OUTCOMES, residuals.T, strict=True)
+        return [note for key, own in sides for note in cells.spread_notes(key, own, advice)]
+
     def _precisions(self, centre: int) -> Array:
         """Each arm's precision in one centre, in the prior's units; zero for an absent arm."""
-        scaled = self._within.covariances[centre] / np.outer(self._unit, self._unit)
+        covariances = self._within.shared_covariances if self._shared else self._within.covariances
+        scaled = covariances[centre] / np.outer(self._unit, self._unit)
         return np.linalg.inv(scaled) * (self._within.counts[centre] > 0)[:, None, None]
 
     def _nested(self) -> tuple[list[dict[str, Any]], Array, Array]:

@@ -13,7 +13,7 @@ from cearegress._arguments import (
     check_seed,
     strict_keywords,
 )
-from cearegress._arrays import Seed
+from cearegress._arrays import Array, Seed
 from cearegress.data.columns import as_labels, check_not_blank, levels_of, lookalikes
 from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
@@ -22,9 +22,10 @@ from cearegress.data.sample import Sample
 from cearegress.exceptions import CEAError, DataError
 from cearegress.models.base.estimator import Fit, LinearPosterior
 from cearegress.models.base.model import CEModel
-from cearegress.models.base.results import CEResultsWrapper
+from cearegress.models.base.results import CEResultsWrapper, finished
 from cearegress.models.multicentre.analysis import Analysis
 from cearegress.models.multicentre.results import MultiCentreCEResults
+from cearegress.models.multicentre.within import WithinCentres
 
 
 def _prepared(sample: Sample, heterogeneity: Any, prior: str) -> tuple[Sample, dict[str, Any]]:
@@ -143,6 +144,7 @@ class MultiCentreCEModel(CEModel):
         method: str = "auto",
         *,
         clustering: bool = True,
+        variances: str = "auto",
         draws: int = 10_000,
         rng: Seed = None,
     ) -> CEResultsWrapper:
@@ -154,6 +156,9 @@ class MultiCentreCEModel(CEModel):
             Whether partitions are enumerated or sampled; by default enumerated up to 8 centres.
         clustering : bool, default True
             If False, every centre stands apart: ordinary random-effects meta-analysis.
+        variances : {"auto", "centre", "arm"}
+            Whether a centre's weight comes from its own variance, or from its arm's and its size.
+            The first is biased when an outcome is skewed, so "auto" then takes the second.
         draws : int, default 10000
         rng : int or numpy.random.Generator, optional
             The seed.
@@ -171,11 +176,22 @@ class MultiCentreCEModel(CEModel):
             "method": check_choice("method", method, ("auto", "exact", "sampling")),
             "cov_type": "posterior",
             "clustering": bool(clustering),
+            "variances": check_choice("variances", variances, ("auto", "centre", "arm")),
             "draws": check_count("draws", draws, 100),
         }
         fit = Analysis(self._layout, self._patients, self._options, settings, check_seed(rng)).run()
-        return CEResultsWrapper(MultiCentreCEResults(self, fit))
+        return finished(self, fit)
 
-    def loglike(self, params: Any) -> float:
-        """Not available: a two-stage analysis has no likelihood for the patients."""
-        raise CEAError("MultiCentreCEModel has no likelihood.")
+    def _within(self) -> WithinCentres:
+        centre = self._patients.extra["centre"].codes.astype(np.intp)
+        return WithinCentres(self._layout, self._patients, centre)
+
+    def _fitted(self, fit: Fit) -> Array:
+        # The pooled means are not meant to match each centre's patients; the first stage is.
+        return self._patients.outcomes - self._within().residuals
+
+    def _equal_spread(self, fit: Fit, fitted: Array) -> Array:
+        return self._within().scaled_residuals()
+
+    def _spread_advice(self, by: tuple[Hashable, ...]) -> str:
+        return "Fit each subgroup alone with subset=, or use SURRatioModel with cov_type='cluster'."

@@ -12,7 +12,7 @@ from cearegress._arguments import check_alpha, check_wtp, strict_keywords
 from cearegress._arrays import Array
 from cearegress.decision.arm_means import Draws
 from cearegress.decision.labels import make_index
-from cearegress.exceptions import CEAError
+from cearegress.exceptions import CEAError, MisfitWarning, warn
 from cearegress.inference.estimates import Scalar
 from cearegress.inference.intervals import interval
 from cearegress.models.base.results import CEResults
@@ -41,6 +41,10 @@ class MultiCentreCEResults(CEResults):
     def _pools(self) -> list[dict[str, Any]]:
         return self._fit.details["pools"]
 
+    def _warn_of_spread(self) -> None:
+        for note in self._fit.details.get("unequal_spread", ()):
+            warn(note, MisfitWarning)
+
     def _fixed_effect_problem(self, names: tuple[Hashable, ...]) -> str | None:
         problem = super()._fixed_effect_problem(names)
         return problem and f"{problem} For the centres themselves, use centres() instead."
@@ -57,6 +61,7 @@ class MultiCentreCEResults(CEResults):
             Each ``partition``, a tuple of tuples of centres, and its ``probability``, best first.
             For nested centres, ``arm`` comes before them.
         """
+        self._warn_of_spread()
         tables = []
         for pool in self._pools:
             names, order = self._names(pool), np.argsort(-pool["probabilities"], kind="stable")
@@ -83,6 +88,7 @@ class MultiCentreCEResults(CEResults):
         DataFrame
             Centres by centres. Nested centres of different arms never are.
         """
+        self._warn_of_spread()
         labels = self._fit.details["labels"]
         together = np.zeros((len(labels), len(labels)))
         for pool in self._pools:
@@ -141,6 +147,7 @@ class MultiCentreCEResults(CEResults):
         values, details = check_wtp(wtp), self._fit.details
         if len(values) != 1:
             raise CEAError("centres takes one wtp at a time.")
+        self._warn_of_spread()
         net, rows, labels = np.array([-1.0, values[0]]), [], []
         for pool in self._pools:
             arms = range(1, len(self.model.arms)) if pool["arm"] is None else [pool["arm"]]
@@ -280,6 +287,9 @@ class MultiCentreCEResults(CEResults):
         return {
             "Centres": f"{len(details['labels'])}, {design}",
             "Clustering": clustering,
+            "Centres weighted by": "their sizes and each arm's variance"
+            if details.get("shared_variances")
+            else "their own variances",
             "Prior SD between centres": f"half-normal, scale {cost} (cost), {effect} (effect)",
         }
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from cearegress._arguments import listing
-from cearegress._arrays import Array
+from cearegress._arrays import Array, diagonals
 from cearegress._linear import correlate
 from cearegress.data.checks import check_full_rank, check_residual_variation
 from cearegress.data.formula import OUTCOMES
@@ -14,6 +14,9 @@ from cearegress.models.base.resampling import canonical_rotation
 
 # A centre's own residual covariance is averaged with this many patients' worth of its arm's.
 BORROWED_PATIENTS = 30
+_CLEARLY = 3.0
+# Skewed data inflate their own standard error of skewness, which must not hide them.
+_MOST_WIDENING = 1.3
 
 
 class WithinCentres:
@@ -40,7 +43,7 @@ class WithinCentres:
         )
         self.means = self._cell_means(adjusted).reshape(*shape, 2)
 
-        self._residuals = self._centred(adjusted)
+        self.residuals = self._centred(adjusted)
         freedom = np.maximum(self.counts - 1, 0)
         spare = freedom.sum() - max(basis.shape[1] for basis in bases)
         if spare < 2 * shape[1] or freedom.sum(axis=0).min() < 2:
@@ -48,7 +51,7 @@ class WithinCentres:
                 "Too few patients share a centre and an arm to estimate the variation within "
                 "centres. Merge centres, or use SURRatioModel."
             )
-        products = (self._residuals[:, :, None] * self._residuals[:, None]).reshape(-1, 4)
+        products = (self.residuals[:, :, None] * self.residuals[:, None]).reshape(-1, 4)
         squares = (self._cell_means(products) * self._sizes[:, None]).reshape(*shape, 2, 2)
         squares *= freedom.sum() / spare
         self.by_arm = squares.sum(axis=0) / freedom.sum(axis=0)[:, None, None]
@@ -62,6 +65,31 @@ class WithinCentres:
             ..., None, None
         ]
         self.covariances = own / np.maximum(self.counts, 1)[..., None, None]
+        self.shared_covariances = self.by_arm / np.maximum(self.counts, 1)[..., None, None]
+
+    def scaled_residuals(self) -> Array:
+        """Residuals whose spread does not depend on their cell's size; NaN in a cell of one."""
+        sizes = np.where(self._sizes > 1, self._sizes, np.nan)[self._cell, None]
+        return self.residuals * np.sqrt(sizes / (sizes - 1))
+
+    @property
+    def skewed(self) -> bool:
+        """Whether either outcome is clearly skewed in some arm, or in all together.
+
+        A centre's mean and its variance then rise together, so weighting by its own variance
+        favours the centres whose means came out low.
+        """
+        arm = self._patients.arm
+        standard = self.residuals / np.sqrt(diagonals(self.by_arm))[arm]
+        for rows in (slice(None), *(arm == position for position in range(len(self.by_arm)))):
+            own = standard[rows]
+            # Under symmetry these terms average zero, even if centres differ in spread.
+            terms = own**3 - 3 * (own**2).mean(axis=0) * own
+            normal = np.sqrt(6 * len(own))
+            error = np.clip(np.sqrt((terms**2).sum(axis=0)), normal, _MOST_WIDENING * normal)
+            if (np.abs(terms.sum(axis=0)) > _CLEARLY * error).any():
+                return True
+        return False
 
     def _cell_means(self, values: Array) -> Array:
         sums = [np.bincount(self._cell, column, len(self._sizes)) for column in values.T]

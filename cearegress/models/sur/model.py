@@ -19,7 +19,7 @@ from cearegress.models.base.coverage import coverage_notes
 from cearegress.models.base.estimator import Fit, LinearPredictor, Working
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.moments import Moments
-from cearegress.models.base.results import CEResultsWrapper, clustered
+from cearegress.models.base.results import CEResultsWrapper, finished
 from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.sur.estimator import SUREstimator, SURSurface
 from cearegress.models.sur.results import METHOD_NAMES, SURRatioResults
@@ -194,11 +194,9 @@ class SURRatioModel(CEModel):
         """
         offered = (*HC_TYPES, "cluster", *["nonrobust"] * ("weighted" not in self._options))
         check_cov_kwds(check_choice("cov_type", cov_type, offered), cov_kwds)
-        if cov_kwds:
-            return clustered(self.fit(method, cov_type="HC0", maxiter=maxiter), cov_kwds["groups"])
         settings: dict[str, Any] = {
             "method": check_choice("method", method, METHOD_NAMES),
-            "cov_type": cov_type,
+            "cov_type": "HC0" if cov_kwds else cov_type,
             "maxiter": check_count("maxiter", maxiter, 1),
         }
         estimator = self._configured(**settings)
@@ -222,7 +220,7 @@ class SURRatioModel(CEModel):
             coverage_notes(self._patients)
             + (() if cov_type == "nonrobust" else self._leverage_notes(estimator)),
         )
-        return CEResultsWrapper(SURRatioResults(self, fit))
+        return finished(self, fit, cov_kwds)
 
     def _leverage_notes(self, estimator: SUREstimator) -> tuple[str, ...]:
         chunks = row_chunks(self.nobs, estimator.moments.width)

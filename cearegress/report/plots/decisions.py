@@ -50,7 +50,8 @@ def plane(means: ArmMeans, wtp: Array, alpha: float, units: Units, ax: Any) -> A
         if pair.draws is not None:
             shown = pair.draws[:: -(-len(pair.draws) // _MOST_POINTS)]
             ax.scatter(*shown.T[::-1], s=6, color=colour, alpha=0.25, linewidths=0, rasterized=True)
-        else:
+        # Beside draws that are too tight or too wide, the ellipse shows the true uncertainty.
+        if outlined := pair.has_variance and not means.draws_suffice(cell[1]):
             df = pair.fewest_df
             square = -2 * math.log(alpha) if math.isinf(df) else 2 * special.fdtri(2, df, 1 - alpha)
             turn = np.linspace(0, 2 * math.pi, 200)
@@ -62,7 +63,7 @@ def plane(means: ArmMeans, wtp: Array, alpha: float, units: Units, ax: Any) -> A
         (point,) = ax.plot(
             *pair.values[::-1], style.marker(series), color=colour, mec="white", ms=9, zorder=5
         )
-        spread = "" if pair.draws is not None else f" ({numbers.level(alpha)} ellipse)"
+        spread = f" ({numbers.level(alpha)} ellipse)" if outlined else ""
         legend.append((point, f"{_name(means, *cell)} vs {means.arms[0]}{spread}"))
     # Show some of every quadrant, with room in the corners for their names.
     for (low, high), limit in zip(

@@ -1,0 +1,183 @@
+"""Make totals stop at the horizon where that can be done, and notice those that do not."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from cearegress._arrays import Array
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.precision import ROUNDING
+from cearegress.data.sample import Sample
+from cearegress.exceptions import CensoringWarning, warn
+
+_FEWEST_TIMES = 3
+_FEWEST_PAST = 10
+# Rounding may account for this share of the value at the horizon, and no more.
+_MOST_ROUNDING = 0.05
+# One-sided, so that each test raises a false alarm in one sample of a thousand.
+_CRITICAL = 3.1
+
+
+def stop_at_horizon(sample: Sample, options: dict[str, Any]) -> tuple[Sample, dict[str, Any]]:
+    """Cut each total that is a multiple of the time, and check the others.
+
+    The sample's outcomes and extra columns are ours, and change in place.
+    """
+    layout, patients, horizon = sample.layout, sample.patients, options["horizon"]
+    assert patients is not None
+    extra, options = patients.extra, options | {"survival": False}
+    time, notes, steps = extra["time"], [], []
+    cell = patients.arm + len(layout.arms) * (
+        extra["strata"].codes.astype(int) if "strata" in extra else 0
+    )
+    for side, key in enumerate(OUTCOMES):
+        total, name = patients.outcomes[:, side], layout.equations[key].outcome
+        known, tops = extra["event"] | (time >= horizon), None
+        if f"{key}_periods" not in extra:
+            known = known & ~extra.get("unrecorded", np.False_)
+            finders = (_multiple, _overshooting) if key == "effect" else (_multiple,)
+            tops = _tops(finders, total[known], time[known], patients.arm[known], horizon)
+        if tops is None or len(tops) < len(layout.arms):
+            own = name, total[known], time[known]
+            found = _growth_notes(*own, extra["event"][known], cell[known], horizon)
+            notes += found or (_lifetime_notes(*own, horizon) if key == "effect" else [])
+            continue
+        top = tops[patients.arm]
+        total[:] = np.where(time >= horizon, top, total)
+        if (cuts := options["cuts"]) is not None:
+            starts = np.r_[0, cuts[:-1]]
+            lived = (time[:, None] - starts).clip(0, cuts - starts)
+            extra[f"{key}_periods"] = lived * (top / horizon)[:, None]
+            total[:] = np.minimum(time, horizon) * (top / horizon)
+        if key == "effect" and np.ptp(tops) == 0 and tops[0] > 0:
+            options |= {"survival": True} | (
+                {} if tops[0] == horizon else {"longest": float(tops[0])}
+            )
+        steps.append(f"{name} is proportional to follow-up time, and was cut at the horizon.")
+    return sample.noting(notes, steps), options
+
+
+def _tops(
+    finders: Sequence[Callable[[Array, Array, float], float | None]],
+    total: Array,
+    time: Array,
+    arm: Array,
+    horizon: float,
+) -> Array | None:
+    """Each arm's value at the horizon: one for all, or their own, as with a daily price."""
+    arms = [arm == position for position in range(arm.max(initial=0) + 1)]
+    for find in finders:
+        if (shared := find(total, time, horizon)) is not None:
+            return np.full(len(arms), shared)
+        own = [find(total[rows], time[rows], horizon) for rows in arms]
+        if None not in own:
+            return np.array(own)
+    return None
+
+
+def _multiple(total: Array, time: Array, horizon: float) -> float | None:
+    """If the total is a multiple of the time, such as years beside days, its value at the horizon.
+
+    Either column may have been rounded, or stored in single precision.
+    """
+    started = time > 0
+    if len(pd.unique(time[started])) < _FEWEST_TIMES:
+        return None
+    rate = float(np.median(total[started] / time[started]))
+    if rate and (np.abs(total - rate * time) <= 2 * ROUNDING * np.abs(total)).all():
+        return rate * horizon
+    rate = float(total @ time / (time @ time))
+    miss = np.abs(total - rate * time).max()
+    if miss >= _MOST_ROUNDING * abs(rate) * horizon or (time <= horizon).all():
+        return None
+    step = _last_digit(total)
+    if miss > 0.6 * (step + abs(rate) * _last_digit(time)):
+        return None
+    return round(rate * horizon / step) * step if step else rate * horizon
+
+
+def _last_digit(values: Array) -> float:
+    """The unit to which the values were rounded, or zero."""
+    for decimals in range(7):
+        if (np.abs(values - values.round(decimals)) <= ROUNDING * np.abs(values)).all():
+            return 10.0**-decimals
+    return 0.0
+
+
+def _overshooting(total: Array, time: Array, horizon: float) -> float | None:
+    """The same, for survival that runs on although the time column stops at the horizon."""
+    early = time < horizon
+    top = _multiple(total[early], time[early], horizon)
+    if top is None or early.all():
+        return None
+    later = total[~early] / top
+    return top if later.min() >= 1 - 2 * ROUNDING and later.max() > 1 + 2 * ROUNDING else None
+
+
+def _growth_notes(
+    name: Hashable, total: Array, time: Array, died: Array, cell: Array, horizon: float
+) -> list[str]:
+    """Warn if complete patients' totals seem to include what came after the horizon.
+
+    ``cell`` numbers the groups within which censoring is unrelated to the outcomes.
+    """
+    past = time > horizon
+    if past.sum() < _FEWEST_PAST or not _grows(total[past], time[past], died[past], cell[past]):
+        return []
+    message = (
+        f"Among the {past.sum():,} patients followed past horizon={horizon:g}, {name!r} is higher "
+        "the longer they were followed, so it seems to include what came after the horizon. Count "
+        "it up to the horizon only: qaly() and accrue() do that. If it does stop there, censoring "
+        "depends on it, which also biases the weights."
+    )
+    return [warn(message, CensoringWarning)]
+
+
+def _grows(total: Array, time: Array, died: Array, cell: Array) -> bool:
+    """Two signs of growth, each judged within cells.
+
+    A total that is fixed at the horizon cannot predict who is censored afterwards, which the Cox
+    score test checks. Where few are censored, growth shows as near proportionality to time, far
+    stronger than the usual link between health and later survival.
+    """
+    score = information = 0.0
+    centred = []
+    for rows in (cell == code for code in np.unique(cell)):
+        order = np.flatnonzero(rows)[np.argsort(time[rows])]
+        y, t = total[order], time[order]
+        ranks = np.column_stack([stats.rankdata(y), stats.rankdata(t)]) / len(y)
+        first_at_risk = np.searchsorted(t, t[~died[order]])
+        mean, square = (
+            np.cumsum(ranks[::-1, 0] ** power)[::-1][first_at_risk] / (len(y) - first_at_risk)
+            for power in (1, 2)
+        )
+        score += (mean - ranks[~died[order], 0]).sum()
+        information += (square - mean**2).sum()
+        centred.append(np.column_stack([ranks - ranks.mean(axis=0), y - y.mean(), t - t.mean()]))
+    if information > 1e-6 and score > _CRITICAL * np.sqrt(information):
+        return True
+    products = (joined := np.vstack(centred)).T @ joined
+    if min(products[0, 0], products[1, 1]) < 1e-9:
+        return False
+    correlation = products[0, 1] / np.sqrt(products[0, 0] * products[1, 1])
+    steep = products[2, 3] / products[3, 3] * time.mean() > abs(total.mean()) / 2
+    return bool(steep and correlation > max(0.6, _CRITICAL / np.sqrt(len(total))))
+
+
+def _lifetime_notes(name: Hashable, effect: Array, time: Array, horizon: float) -> list[str]:
+    """Warn if an effect that is bounded by each patient's time, as QALYs are, tops the horizon."""
+    limit = 1 + 2 * ROUNDING
+    early = (time < horizon) & (effect > 0)
+    if early.sum() < _FEWEST_PAST or (effect > time * limit).any():
+        return []
+    if not (count := int((effect > horizon * limit).sum())):
+        return []
+    message = (
+        f"{name!r} never exceeds a patient's time, as life-years and QALYs do not, but is above "
+        f"horizon={horizon:g} for {count:,} patients, up to {effect.max():g}. Count it up to the "
+        "horizon only, as qaly() does."
+    )
+    return [warn(message, CensoringWarning)]

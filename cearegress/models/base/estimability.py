@@ -1,0 +1,93 @@
+"""Find the means and increments whose variance the data cannot show.
+
+A sandwich or a bootstrap learns a variance from residuals. When an arm of a subgroup has its own
+coefficient and lies in one cluster, or has no more patients than coefficients, its residuals
+cancel, and the standard error comes out near zero (leverage 1; Pustejovsky and Tipton 2018).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from cearegress._arrays import Array
+from cearegress._linear import EXACTLY_FITTED
+from cearegress.data.checks import triangular_factor
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.sample import Layout, Patients
+from cearegress.data.subgroups import Subgroups
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.labels import cell_names
+
+# The share of a contrast's variance that may be out of sight; anything less is rounding.
+_NEGLIGIBLE = 1e-6
+
+
+def with_unknown_variances(
+    means: ArmMeans,
+    layout: Layout,
+    patients: Patients,
+    groups: Subgroups,
+    counted: Array,
+    working_weights: Callable[[], Array | float],
+) -> ArmMeans:
+    """The means, with those marked that rest on a cell without residuals.
+
+    ``counted``, shaped (patients, 2), says whose outcomes the fit uses.
+    """
+    arms = len(means.arms)
+    cell, cluster = groups.member * arms + patients.arm, patients.extra.get("cluster")
+    unknown, culprits = np.zeros((len(means.groups), arms, 2), dtype=bool), set()
+    for side, key in enumerate(OUTCOMES):
+        span, used = layout.spans[key], counted[:, side]
+        suspects = _thin_cells(cell[used], None if cluster is None else cluster[used], span)
+        if not len(suspects):
+            continue
+        root = np.sqrt(np.broadcast_to(working_weights(), counted.shape)[:, [side]])
+        design = patients.exog[:, span] * root
+        whitener = linalg.lapack.dtrtri(triangular_factor(design))[0]
+        contrasts = _contrasts(patients, groups)[..., span] @ whitener
+        for code in suspects.tolist():
+            rows = np.flatnonzero(used & (cell == code))
+            if cluster is not None:
+                rows = np.flatnonzero(cluster == cluster[rows[0]])
+            hidden = _exactly_fitted(design[rows] @ whitener, whole=cluster is None)
+            lost = ((contrasts @ hidden.T) ** 2).sum(axis=-1) > _NEGLIGIBLE * (contrasts**2).sum(-1)
+            # Other subgroups feel the cell only through shared slopes, and keep their variance.
+            group = code // arms
+            if lost[group].any():
+                unknown[group] |= lost[group]
+                culprits.add((code % arms, group))
+    if not culprits:
+        return means
+    cause = "lie in a single cluster" if cluster is not None else "are too few for their terms"
+    where = cell_names(means.arms, means.by, means.groups, sorted(culprits))
+    note = (
+        f"In {where}, the patients {cause}, so the variance "
+        "there cannot be estimated. Results that rest on it have no standard error, interval, "
+        "probability or test. Merge the subgroup with another, or leave it out with subset=."
+    )
+    return replace(means, unknown=unknown, unknown_note=note)
+
+
+def _thin_cells(cell: Array, cluster: Array | None, span: slice) -> Array:
+    if cluster is None:
+        sizes = np.bincount(cell)
+        return np.flatnonzero((sizes > 0) & (sizes <= span.stop - span.start))
+    count = cluster.max() + 1
+    return np.flatnonzero(np.bincount(np.unique(cell * count + cluster) // count) == 1)
+
+
+def _contrasts(patients: Patients, groups: Subgroups) -> Array:
+    """The design rows of each mean and each increment, shaped (groups, arms, 2, columns)."""
+    shares = ((groups.member == group)[None] * 1.0 for group in range(len(groups.labels)))
+    rows = np.concatenate([patients.design_totals(own / own.sum()) for own in shares])
+    return np.stack([rows, rows - rows[:, :1]], axis=2)
+
+
+def _exactly_fitted(basis: Array, whole: bool) -> Array:
+    """The directions that only these rows inform; if ``whole``, none unless no row is spare."""
+    _, sizes, directions = np.linalg.svd(basis, full_matrices=False)
+    alone = sizes**2 > 1 - EXACTLY_FITTED
+    return directions[:0] if whole and alone.sum() < len(basis) else directions[alone]
