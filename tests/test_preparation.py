@@ -53,6 +53,7 @@ def test_qalys_by_hand_in_both_shapes(row, options, expected):
             death="died",
             cuts=[12, 24],
             time_unit="months",
+            schedule=[0, 12, 24],
             **options,
         )
         assert_allclose(found.loc[0], expected)

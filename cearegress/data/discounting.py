@@ -10,6 +10,7 @@ import pandas as pd
 
 from cearegress._arguments import check_choice, check_number, strict_keywords
 from cearegress._arrays import Array
+from cearegress.data.precision import ROUNDING
 from cearegress.exceptions import CEAError
 
 UNITS_PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
@@ -33,9 +34,14 @@ class Discounter:
         check_choice("time_unit", self.time_unit, UNITS_PER_YEAR)
         check_choice("timing", self.timing, ("continuous", "annual"))
 
+    @property
+    def year(self) -> float:
+        """The length of a year, in the unit of time."""
+        return UNITS_PER_YEAR[self.time_unit]
+
     def years(self, times: Any) -> Any:
         """Times in years; refuses spans that can only mean a wrong unit."""
-        years = times / UNITS_PER_YEAR[self.time_unit]
+        years = times / self.year
         if np.any(years > _LONGEST_YEARS):
             raise CEAError(
                 f"The times run to {np.nanmax(years):,.0f} years. "
@@ -48,7 +54,7 @@ class Discounter:
         if not self.rate:
             return 1.0 + 0 * times
         years = self.years(times)
-        whole = np.ceil(years - 1e-12) - 1
+        whole = np.ceil(years * (1 - ROUNDING)) - 1
         return (1 + self.rate) ** -np.maximum(whole if self.timing == "annual" else years, 0)
 
     def integrals(self, start: Array, stop: Array, first: Array, last: Array, ends: Array) -> Array:
@@ -57,17 +63,19 @@ class Discounter:
         A line goes from ``first`` at ``start`` to ``last`` at ``stop``. One with a missing end
         makes each period that it touches missing.
         """
-        year = UNITS_PER_YEAR[self.time_unit]
-        # Within one year the discount factor is smooth enough for five points to be exact.
-        marks = year * np.arange(1, math.ceil(self.years(ends[-1]))) if self.rate else ends
+        # Within one year the discount factor is smooth enough for five points to be exact. If it
+        # is constant the midpoint is, and leaves a constant height free of rounding.
+        smooth = self.rate and self.timing == "continuous"
+        points, weights = (_POINTS, _WEIGHTS) if smooth else (np.zeros(1), np.full(1, 2.0))
+        marks = self.year * np.arange(1, math.ceil(self.years(ends[-1]))) if self.rate else ends
         edges, areas = np.unique(np.r_[0, marks, ends]), np.zeros((len(start), len(ends)))
         for low, high in itertools.pairwise(edges):
             inside = np.flatnonzero((start < high) & (stop > low) & (stop > start))
             a, b = np.maximum(start[inside], low), np.minimum(stop[inside], high)
-            times = a + (b - a) * (_POINTS[:, None] + 1) / 2
+            times = a + (b - a) * (points[:, None] + 1) / 2
             slope = (last - first)[inside] / (stop - start)[inside]
             heights = (first[inside] + slope * (times - start[inside])) * self.factor(times)
-            areas[inside, np.searchsorted(ends, high)] += (b - a) * (_WEIGHTS @ heights) / 2
+            areas[inside, np.searchsorted(ends, high)] += (b - a) * (weights @ heights) / 2
         return areas
 
 
