@@ -44,6 +44,13 @@ def test_answers_are_those_of_a_serial_run(client, trial):
         assert_frame_equal(spread, job(), check_exact=True)
 
 
+def test_one_job_stays_off_the_cluster(client, trial):
+    before = client.cluster.scheduler.n_tasks
+    with joblib.parallel_config(backend="dask"):
+        sur(trial).bootstrap(300, rng=1, n_jobs=1)
+    assert client.cluster.scheduler.n_tasks == before
+
+
 class Traced:
     """A bootstrap task that leaves a file for each process that receives it, or runs it."""
 
@@ -86,6 +93,6 @@ def test_a_worker_may_die(client, tmp_path):
 
 def test_a_cluster_of_one_thread(trial):
     local = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-    with Client(processes=False, **local), joblib.parallel_config(backend="dask"):
+    with Client(processes=False, host="127.0.0.1", **local), joblib.parallel_config(backend="dask"):
         spread = sur(trial).bootstrap(300, rng=1).draws()
     assert_frame_equal(spread, sur(trial).bootstrap(300, rng=1).draws(), check_exact=True)

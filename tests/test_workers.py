@@ -1,5 +1,6 @@
 """A user's own functions give the same answers on workers as in the script."""
 
+import os
 import subprocess
 import sys
 import time
@@ -7,8 +8,11 @@ import warnings
 
 import joblib
 import pytest
+from pandas.testing import assert_frame_equal
 
 import cearegress as cea
+from cearegress.inference import parallel
+from tests.helpers import sur
 
 SCRIPT = """
 import numpy as np
@@ -81,3 +85,34 @@ def test_a_job_inside_a_job_finishes(backend):
     with joblib.parallel_config(backend=backend):
         found = cea.simulation_study(lambda rng: rng.normal(), inner, 0, reps=20, rng=1, n_jobs=2)
     assert found.bias.item() == pytest.approx(0, abs=1e-12)
+
+
+def test_joblibs_configuration_sets_the_workers_unless_they_are_given():
+    here = os.getpid()
+
+    def share_run_here(**workers):
+        options = {"reps": 20, "rng": 1, **workers}
+        found = cea.simulation_study(lambda rng: 0, lambda x: os.getpid() == here, None, **options)
+        return found["mean"].item()
+
+    assert share_run_here() == 1
+    with joblib.parallel_config(n_jobs=2):
+        assert [share_run_here(), share_run_here(n_jobs=1)] == [0, 1]
+
+
+def test_bootstraps_and_imputations_follow_joblibs_configuration(trial, monkeypatch):
+    holed = trial[["arm", "age", "cost", "qaly"]].assign(cost=trial.cost[30:])
+    imputing = {"columns": ["age", "cost", "qaly"], "treatment": "arm", "m": 2, "rng": 1}
+    res, spread, on_workers = sur(trial), [], parallel._on_workers
+    monkeypatch.setattr(parallel, "_on_workers", lambda *a: spread.append(1) or on_workers(*a))
+    for job in (
+        lambda **k: res.bootstrap(300, rng=1, **k).draws(),
+        lambda **k: res.inb(20_000, "percentile", reps=300, rng=1, **k),
+        lambda **k: cea.impute(holed, **imputing, **k)[1],
+    ):
+        spread.clear()
+        with joblib.parallel_config(backend="threading", n_jobs=2):
+            serial = job(n_jobs=1)
+            assert not spread
+            assert_frame_equal(job(), serial, check_exact=True)
+            assert spread

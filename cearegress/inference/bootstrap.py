@@ -81,7 +81,7 @@ def run_bootstrap(
     reps: int,
     *,
     parameters: int,
-    n_jobs: int | None = 1,
+    n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> tuple[Array, ...]:
     """Call ``task(weights, replicates)`` on every batch, and join the arrays that it returns.

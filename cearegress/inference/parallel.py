@@ -110,7 +110,9 @@ def run_jobs(
 
 
 def _workers(n_jobs: int | None) -> int:
-    """Ask the backend itself: a Dask cluster uses all its workers, whatever ``n_jobs`` says."""
+    """None leaves it to `joblib.parallel_config`. Unless 1, Dask uses all of its workers."""
+    if n_jobs == 1:
+        return 1
     backend, configured = get_active_backend()
     return backend.effective_n_jobs(n_jobs or configured or 1)
 

@@ -38,7 +38,7 @@ def simulation_study(
     *,
     reps: int = 1000,
     rng: Seed = None,
-    n_jobs: int | None = 1,
+    n_jobs: int | None = None,
     alpha: float = 0.05,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -59,8 +59,8 @@ def simulation_study(
         The number of samples.
     rng : int or numpy.random.Generator, optional
         The seed. One seed gives the same samples for any ``n_jobs``.
-    n_jobs : int, default 1
-        The number of joblib workers.
+    n_jobs : int, optional
+        The number of joblib workers. By default that of `joblib.parallel_config`, or else 1.
     alpha : float, default 0.05
         The level at which a ``pvalue`` counts towards power. Without p-values, power is the
         share of sets that exclude zero.
