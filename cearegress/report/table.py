@@ -18,6 +18,7 @@ _LATEX = str.maketrans(
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
         '"': "''",
+        "`": r"\textasciigrave{}",
         # After a row's end, LaTeX would read these as options of the line break.
         "[": "{[}",
         "]": "{]}",
@@ -35,7 +36,9 @@ def plain(text: str) -> str:
 
 def latex_text(text: str) -> str:
     """Text that LaTeX prints as it is."""
-    return plain(text).translate(_LATEX)
+    # Doubled, these would fuse into a dash or a quotation mark.
+    pieces = re.split(r"(?<=-)(?=-)|(?<=')(?=')|(?<=,)(?=,)", plain(text))
+    return r"\/".join(piece.translate(_LATEX) for piece in pieces)
 
 
 def spreadsheet_text(text: str) -> str:

@@ -1,7 +1,9 @@
 """Reports as HTML, Markdown and LaTeX."""
 
 import base64
+import hashlib
 import html
+import os
 import re
 import unicodedata
 from pathlib import Path
@@ -31,6 +33,17 @@ _LATEX_PREAMBLE = r"""\documentclass[11pt,a4paper]{article}
   \resizebox{\linewidth}{!}{\usebox{\tablebox}}\else\usebox{\tablebox}\fi}
 \begin{document}"""
 _ROWS_PER_PAGE = 40
+_LONGEST_STEM = 200
+# What CommonMark, GitHub or pandoc would act on.
+_MARKUP = re.compile(
+    r"""[\\`*_\[\]|$~#!^@{}"']
+    | -(?=-) | (?<=-)- | \.(?=\.) | (?<=\.)\. | =(?==)  # dashes, an ellipsis, highlighting
+    | :(?=[\w+-]+:|//) | (?<=www)\.  # an emoji, a link
+    """,
+    re.VERBOSE,
+)
+# Where a paragraph would become a list, a definition, a title or a table's caption.
+_BLOCK_START = re.compile(r"^(?:(?=[-+:%(])|\w+(?=[.)](?: |$))|[Tt]able(?=:))")
 
 
 def _data_url(figure: Figure) -> str:
@@ -59,14 +72,24 @@ def as_html(document: Document, path: Path) -> dict[Path, bytes]:
 
 
 def _beside(path: Path, figure: Figure, kind: str) -> Path:
-    """A picture's file, named so that Markdown and LaTeX need no quoting."""
-    stem = re.sub(r"[^A-Za-z0-9]+", "-", path.stem).strip("-") or "report"
+    """A picture's file, named so that it needs no quoting and no other report shares it."""
+    stem = path.stem
+    simple = re.fullmatch(r"[A-Za-z0-9]+([-_][A-Za-z0-9]+)*", stem) and path.suffix.islower()
+    if not simple or len(stem) > _LONGEST_STEM:
+        # A simple name has no double hyphen, so it cannot clash with one of these.
+        readable = re.sub(r"[^A-Za-z0-9]+", "-", stem)[:60].strip("-") or "report"
+        stem = f"{readable}--{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}"
     return path.with_name(f"{stem}-{figure.name}.{kind}")
 
 
 def _markdown_text(text: str) -> str:
-    escaped = re.sub(r"([\\`*_\[\]|$~#!])", r"\\\1", plain(text).strip())
-    return html.escape(escaped, quote=False)
+    return html.escape(_MARKUP.sub(r"\\\g<0>", plain(text).strip()), quote=False)
+
+
+def _markdown_paragraph(text: str) -> str:
+    # The apostrophe of "Fieller's" can open no quotation, and prose reads better without escapes.
+    prose = re.sub(r"(?<=\w)\\'(?=\w)", "'", _markdown_text(text))
+    return _BLOCK_START.sub(r"\g<0>\\", prose, count=1)
 
 
 def as_markdown(document: Document, path: Path) -> dict[Path, bytes]:
@@ -91,7 +114,7 @@ def as_markdown(document: Document, path: Path) -> dict[Path, bytes]:
                 caption = _markdown_text(item.caption)
                 parts += [f"![{caption}]({picture.name})", f"*{caption}*"]
             else:
-                parts.append(_markdown_text(item))
+                parts.append(_markdown_paragraph(item))
     return files | {path: ("\n\n".join(parts) + "\n").encode()}
 
 
