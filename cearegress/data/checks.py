@@ -1,5 +1,6 @@
 """Checks that outcomes, covariates and designs mean what they appear to mean."""
 
+import re
 from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
@@ -21,6 +22,9 @@ from cearegress.exceptions import DataError, DesignWarning, FormulaError, warn
 
 # The share of a column's length that must lie outside the span of the columns before it.
 _INDEPENDENT = 1e-9
+_BASELINE_NAME = re.compile(
+    r"baseline|(?<![a-z])(base|bl|pre|before|prior)(?![a-z])|(?<![\d.])0+m?$", re.IGNORECASE
+)
 MOST_TERMS = 2_500
 MOST_DESIGN_VALUES = 500_000_000
 
@@ -50,20 +54,29 @@ def check_text_covariate(name: Hashable, labels: pd.Categorical, declared: bool)
 
 
 def check_outcome_roles(
-    cost: Sequence[Hashable], effect: Sequence[Hashable], covariates: Collection[Hashable]
+    cost: Sequence[Hashable],
+    effect: Sequence[Hashable],
+    covariates: Collection[Hashable],
+    subtracted: Collection[Hashable] = (),
 ) -> list[str]:
-    """Check the columns that make up each outcome against each other and the covariates."""
+    """Check the columns that make up each outcome against each other and the covariates.
+
+    A change score may rightly be adjusted for its own baseline. That is the column whose name says
+    so, or failing that the one that is ``subtracted``.
+    """
     notes = []
     for columns in (cost, effect):
+        named = [name for name in columns if _BASELINE_NAME.search(str(name))]
+        baselines = named if 0 < len(named) < len(columns) else subtracted
         for name in (name for name in columns if name in covariates):
             message = (
                 f"The outcome {name!r} is also on the right of a formula, which would remove "
                 "part of the treatment's effect. Adjust for baseline values only."
             )
-            # A change score may rightly be adjusted for its own baseline.
             if len(columns) == 1:
                 raise FormulaError(message)
-            notes.append(warn(message, DesignWarning))
+            if name not in baselines:
+                notes.append(warn(message, DesignWarning))
     if len(cost) == 1 and tuple(cost) == tuple(effect):
         raise FormulaError(f"{cost[0]!r} is given as both cost and effect. Name two columns.")
     in_cost, in_effect = ("cost" in str(tuple(names)).casefold() for names in (cost, effect))
