@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cearegress as cea
+from cearegress.data.formula import read_expression, subtracted_columns
 from tests.helpers import ARMS, NEW, sur
 
 
@@ -143,3 +144,51 @@ def test_doubtful_outcomes_warn(trial, formula, message):
 def test_a_power_spelt_as_in_r_is_refused(trial, term):
     with pytest.raises(cea.FormulaError, match=r"I\(age\*\*2\)"):
         sur(trial, f"cost + qaly ~ arm + {term}")
+
+
+@pytest.mark.parametrize(
+    ("outcome", "baseline"),
+    [
+        ("I(qaly - baseline_utility)", "baseline_utility"),
+        ("I(u0 - qaly)", "u0"),
+        ("I(0.25 * u0 + 0.75 * qaly)", "u0"),
+    ],
+)
+def test_an_outcome_may_be_adjusted_for_its_own_baseline(trial, outcome, baseline):
+    data = trial.assign(u0=trial.baseline_utility)
+    res = sur(data, {"cost": "cost ~ arm", "effect": f"{outcome} ~ arm + {baseline}"})
+    assert not any("right of a formula" in note for note in res.summary().notes)
+    with pytest.warns(cea.DesignWarning, match="'qaly' is also on the right"):
+        cea.SURRatioModel.from_formula(f"cost + {outcome} ~ arm + qaly", data, **ARMS)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "expected"),
+    [("I(qaly - age)", {"age"}), ("I(-age + qaly / 2)", {"age"}), ("I(qaly + age - age)", set())],
+)
+def test_subtracted_columns(trial, outcome, expected):
+    assert subtracted_columns(read_expression(outcome, trial, {})) == expected
+
+
+@pytest.mark.parametrize("formula", ["cost + d.time ~ arm", "cost + qaly ~ arm + np.log(d.time)"])
+@pytest.mark.parametrize("called_d", ["the frame", "a number", "a column"])
+def test_a_dotted_column_must_be_quoted(trial, formula, called_d):
+    data = trial.rename(columns={"time": "d.time"})
+    d = data if called_d == "the frame" else 3  # noqa: F841
+    data = data.assign(d=1.0) if called_d == "a column" else data
+    with pytest.raises(cea.FormulaError, match=r"write Q\('d.time'\)"):
+        cea.SURRatioModel.from_formula(formula, data, **ARMS)
+
+
+@pytest.mark.parametrize(
+    "term", ["(1|site)", "(1 + age | site)", "(0 + arm|site)", "(1||site)", "(1|site/clinic)"]
+)
+def test_random_effects_point_to_clusters_and_centres(trial, term):
+    with pytest.raises(cea.FormulaError, match="'cluster', groups='site'.*MultiCentreCEModel"):
+        sur(trial, f"cost + qaly ~ arm + {term}")
+
+
+def test_either_of_two_flags_is_still_a_covariate(trial):
+    data = trial.assign(old=trial.age > 70, male=trial.sex == "male")
+    expected = sur(data.assign(either=data.old | data.male), "cost + qaly ~ arm + either")
+    assert_allclose(sur(data, "cost + qaly ~ arm + (old | male)").params, expected.params)

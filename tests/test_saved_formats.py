@@ -1,8 +1,10 @@
 """Files written by released versions must open for good. Never regenerate one; add another."""
 
+import io
 import json
 import pickle
 import pickletools
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +51,12 @@ def test_saved_files_name_no_other_library(trial):
     content = pickle.dumps(sur(trial, "cost + qaly ~ arm + bs(age, df=4)").bootstrap(9), 2)
     named = {arg.split()[0] for op, arg, _ in pickletools.genops(content) if op.name == "GLOBAL"}
     assert named <= {"cearegress.models.base.results", "_codecs", "__builtin__"}
+
+
+def test_format_one_opens_without_pytz(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pytz", None)
+    zone = saving.read(io.BytesIO(b"cpytz\n_p\n(VEurope/London\nI0\nI0\nVGMT\ntR."))
+    assert zone.key == "Europe/London"
 
 
 def test_newer_formats_say_so(trial, monkeypatch):

@@ -13,7 +13,8 @@ from patsy.categorical import guess_categorical
 from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data.columns import Column, as_labels, levels_of
-from cearegress.data.formula import Expression, Reference
+from cearegress.data.formula import Expression
+from cearegress.data.references import Reference
 from cearegress.exceptions import CEAError, DataError, FormulaError
 
 MOST_LEVELS = 2_000
@@ -45,12 +46,12 @@ class Factor:
         return self._coded(self._guarded(factor.eval, state, data), data)
 
     def portable(self) -> "Factor":
-        """A copy that refers to the user's modules and functions by name."""
-        return replace(self, outside={k: Reference.to(v) for k, v in self.outside.items()})
+        """A copy that holds references in place of the user's modules, functions and variables."""
+        return replace(self, outside={k: Reference.to(v, k) for k, v in self.outside.items()})
 
     def _prepare(self) -> tuple[patsy.EvalFactor, dict[str, Any], int]:
         outside = {
-            name: value.resolve() if isinstance(value, Reference) else value
+            name: value.resolve(self.code) if isinstance(value, Reference) else value
             for name, value in self.outside.items()
         }
         factor = patsy.EvalFactor(self.code)

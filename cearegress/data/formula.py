@@ -2,11 +2,9 @@
 
 import ast
 import builtins
-import importlib
 import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +14,9 @@ import patsy.builtins
 import patsy.parse_formula
 
 from cearegress._arguments import listing, suggestion
+
+# Pickled models name this module as the home of Reference.
+from cearegress.data.references import Reference as Reference
 from cearegress.exceptions import FormulaError
 
 Formula: TypeAlias = str | Mapping[str, str]
@@ -129,7 +130,11 @@ def read_expression(code: str, data: pd.DataFrame, namespace: Mapping[str, Any])
             f"In {code!r}, ^ is Python's exclusive or, not a power. Write a power as I(age**2), "
             "and an exclusive or as I(a != b)."
         )
+    _check_not_random_effect(tree, code, data)
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    for node in nodes:
+        if isinstance(node, ast.Attribute) and id(node) not in called:
+            _check_not_dotted_column(node, node is tree, data, namespace)
     columns: list[str] = []
     outside: dict[str, Any] = {}
     for node in nodes:
@@ -164,10 +169,45 @@ def read_expression(code: str, data: pd.DataFrame, namespace: Mapping[str, Any])
     )
 
 
+def _check_not_random_effect(tree: ast.expr, code: str, data: pd.DataFrame) -> None:
+    """Python would read ``(1 | site)`` as a bitwise or, which only suits two flags."""
+    if not (isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)):
+        return
+    left, right = _column_name(tree.left), _column_name(tree.right)
+    if isinstance(tree.left, ast.Constant) or any(
+        name in data.columns and not {*np.ravel(data[name].dropna())} <= {0, 1}
+        for name in (left, right)
+    ):
+        raise _random_effect(code)
+
+
+def _random_effect(code: str) -> FormulaError:
+    group = code.rpartition("|")[2].strip()
+    return FormulaError(
+        f"The term ({code}) is a random effect, which formulas do not take. Remove it. For "
+        f"clusters, use fit(cov_type='cluster', groups={group!r}); for centres whose effects "
+        f"differ, MultiCentreCEModel.from_formula(..., centre={group!r})."
+    )
+
+
+def _check_not_dotted_column(
+    node: ast.Attribute, whole: bool, data: pd.DataFrame, namespace: Mapping[str, Any]
+) -> None:
+    """A column called ``d.time``, as R would write it, is not an attribute of some ``d``."""
+    if (name := ast.unparse(node)) not in data.columns:
+        return
+    root, attribute = name.split(".")[:2]
+    owner = data[root] if root in data.columns else namespace.get(root, _ALWAYS_KNOWN.get(root))
+    if whole or isinstance(owner, pd.DataFrame) or not hasattr(owner, attribute):
+        raise _unknown(name, name, data.columns)
+
+
 def _syntax(code: str) -> ast.expr:
     try:
         return ast.parse(code, mode="eval").body
     except SyntaxError:
+        if re.fullmatch(r"\w+ ?\| ?\| ?\w+", code):
+            raise _random_effect(code) from None
         raise FormulaError(
             f"Cannot read the term {code!r}. If it is a column name, quote it as Q({code!r})."
         ) from None
@@ -251,31 +291,19 @@ def _changes_scale(node: ast.AST, outcome: Expression) -> bool:
     return False
 
 
-@dataclass(frozen=True)
-class Reference:
-    """Where to import a module, function or class that a saved formula needs."""
+def subtracted_columns(outcome: Expression) -> frozenset[str]:
+    """The columns that an outcome only subtracts, as a change score does its baseline."""
+    signs: dict[str, set[int]] = {name: set() for name in outcome.columns}
 
-    module: str
-    name: str | None
+    def visit(node: ast.AST, sign: int) -> None:
+        if (name := _column_name(node)) in signs:
+            signs[name].add(sign)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
+            visit(node.left, sign)
+            visit(node.right, -sign)
+        else:
+            for child in ast.iter_child_nodes(node):
+                visit(child, -sign if isinstance(getattr(node, "op", None), ast.USub) else sign)
 
-    @classmethod
-    def to(cls, value: Any) -> Any:
-        """A reference to ``value`` if it is code, otherwise the value itself."""
-        if isinstance(value, ModuleType):
-            return cls(value.__name__, None)
-        if callable(value):
-            home = "numpy" if isinstance(value, np.ufunc) else ""
-            return cls(getattr(value, "__module__", home), getattr(value, "__name__", "?"))
-        return value
-
-    def resolve(self) -> Any:
-        """Import what is referred to."""
-        try:
-            module = importlib.import_module(self.module)
-            return module if self.name is None else getattr(module, self.name)
-        except (ImportError, AttributeError, ValueError):
-            wanted = ".".join(filter(None, (self.module, self.name)))
-            raise FormulaError(
-                f"The saved formula uses {wanted}, which cannot be imported here. "
-                "Define or install it before predicting on new rows."
-            ) from None
+    visit(_syntax(outcome.code), 1)
+    return frozenset(name for name, found in signs.items() if found == {-1})

@@ -10,6 +10,7 @@ import pytest
 
 import cearegress as cea
 from tests.helpers import FORMULAS, make_trial
+from tests.saved import OURS, named_in, saved
 
 SPLINES = {**FORMULAS, "cost": "cost ~ arm * sex + cr(np.log(age), df=3, constraints='center')"}
 
@@ -38,6 +39,17 @@ def test_saved_replicates_serve_new_requests(case, res):
     copy = pickle.loads(pickle.dumps(boot))
     tables = [item.inb(20_000, case.resampling, by="sex", alpha=0.2) for item in (copy, boot)]
     pd.testing.assert_frame_equal(*tables)
+
+
+def test_files_hold_built_in_types_only(case, trial):
+    days = pd.date_range("2020-01-01", periods=len(trial), tz="Europe/London")
+    data = trial.assign(site=days[trial.site], band=pd.cut(trial.age, [0, 64, 99])).set_axis(days)
+    res = case.with_draws(case.fit(data), 20, 1)
+    table = res.means(by="band")
+    for results in (cea.pool([res, res]), res):
+        content = saved(results)
+        assert named_in(content) <= OURS and b"foreign" not in content
+    pd.testing.assert_frame_equal(cea.CEResults.load(io.BytesIO(content)).means(by="band"), table)
 
 
 def reachable(value, seen):

@@ -5,30 +5,32 @@ the releases of NumPy, pandas, patsy and statsmodels. The names of the records b
 fields, are the format: a new field needs a default, and a renamed one a migration in `unpack`.
 """
 
-import dataclasses
 import os
 import pickle
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
+from cearegress._arguments import listing
 from cearegress._version import __version__
 from cearegress.data.coding import Product
-from cearegress.data.columns import from_codes, levels_of
 from cearegress.data.factors import Factor
-from cearegress.data.formula import Reference
+from cearegress.data.plain import Codec, Encoded
+from cearegress.data.references import Reference
 from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.decision.arm_means import ArmMeans, Draws
-from cearegress.exceptions import CEAError
+from cearegress.exceptions import CEAError, FileWarning, warn
 from cearegress.inference.freedom import Satterthwaite
 from cearegress.models.base.estimator import Fit
 from cearegress.models.base.model import CEModel
 from cearegress.models.base.resampling import Replicates
+from cearegress.models.base.unpickling import loads
 from cearegress.report.files import write_atomically
 
-VERSION = 1
+VERSION = 2
+
+# Copying and sending to workers also pack results, but only a file needs a warning.
+_PACKED: ContextVar[list[Layout] | None] = ContextVar("packed", default=None)
 
 _RECORDS = {
     record.__name__: record
@@ -44,6 +46,8 @@ def pack(
 ) -> dict[str, Any]:
     """The saved form of one results object."""
     sample = Sample(model._layout.portable(), model._sample.patients)
+    if (packed := _PACKED.get()) is not None:
+        packed.append(sample.layout)
     return {
         "format_version": VERSION,
         "written_by": __version__,
@@ -63,63 +67,58 @@ def unpack(state: dict[str, Any]) -> tuple[Any, ...]:
     return CEModel.families[state["model"]]._build(sample, options), *rest
 
 
-def encode(value: Any) -> tuple[str, Any]:
-    """Records, arrays and containers as built-in types."""
-    if type(value) in _RECORDS.values():
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return type(value).__name__, encode(fields)
-    if isinstance(value, np.ndarray | np.number) and value.dtype.kind in "biuf":
-        # Extended precision, which patsy's centring uses, differs between platforms.
-        array = np.asarray(value, dtype=float if value.dtype.kind == "f" else None)
-        order: Any = "F" if array.flags.f_contiguous else "C"
-        return "array", (array.dtype.str, array.shape, order, array.tobytes(order))
-    if isinstance(value, pd.Categorical):
-        return "labels", encode([value.codes, levels_of(value), bool(value.ordered)])
-    if isinstance(value, pd.Index):
-        numeric = isinstance(value.dtype, np.dtype) and value.dtype.kind in "iuf"
-        return "index", encode([value.to_numpy() if numeric else value.tolist(), [*value.names]])
-    if type(value) is dict:
-        return "dict", [(key, encode(item)) for key, item in value.items()]
-    if type(value) in (list, tuple):
-        return type(value).__name__, [encode(item) for item in value]
-    return "plain", value
+def encode(value: Any) -> Encoded:
+    """Records, arrays, labels and containers as built-in types."""
+    return Codec(_RECORDS).encode(value)
 
 
-def decode(encoded: tuple[str, Any]) -> Any:
+def decode(encoded: Encoded) -> Any:
     """The inverse of `encode`."""
-    kind, content = encoded
-    if kind in _RECORDS:
-        return _RECORDS[kind](**decode(content))
-    if kind == "array":
-        dtype, shape, order, data = content
-        return np.frombuffer(data, dtype).reshape(shape, order=order).copy(order)[()]
-    if kind == "labels":
-        return from_codes(*decode(content))
-    if kind == "index":
-        labels, names = decode(content)
-        return pd.Index(labels, tupleize_cols=len(names) > 1).set_names(names)
-    if kind == "dict":
-        return {key: decode(item) for key, item in content}
-    if kind in ("list", "tuple"):
-        items = [decode(item) for item in content]
-        return items if kind == "list" else tuple(items)
-    return content
+    return Codec(_RECORDS).decode(encoded)
 
 
 def write(results: Any, target: Any) -> None:
-    """Pickle to a path or an open binary file."""
-    content = pickle.dumps(results, protocol=5)
+    """Pickle to a path or an open binary file, and warn if the copy will not predict."""
+    layouts: list[Layout] = []
+    token = _PACKED.set(layouts)
+    try:
+        content = pickle.dumps(results, protocol=5)
+    finally:
+        _PACKED.reset(token)
     if isinstance(target, str | os.PathLike):
         write_atomically(Path(target), content)
     else:
         target.write(content)
+    _report_absent_code(layouts)
+
+
+def _report_absent_code(layouts: list[Layout]) -> None:
+    factors = [factor for layout in layouts for factor in layout.factors.values()]
+    used: dict[str, Reference] = {k: v for factor in factors for k, v in factor.outside.items()}
+    problems = []
+    if lost := [name for name, item in used.items() if item.lost]:
+        problems.append(
+            f"The formula uses {listing(lost)}, which cannot be saved or imported, so the loaded "
+            "results will not predict on new rows."
+        )
+    if scripted := [name for name, item in used.items() if item.from_script and not item.lost]:
+        problems.append(
+            f"The formula uses {listing(scripted)} from this script, which is saved by name only, "
+            "so the loaded results will not predict on new rows unless it is defined as it is here."
+        )
+    if problems:
+        advice = (
+            "Tables and bootstraps are not affected. To predict, import the function from a "
+            "module, or add its values as a column, and fit again."
+        )
+        warn(" ".join([*problems, advice]), FileWarning)
 
 
 def read(source: Any) -> Any:
     """Unpickle from a path or an open binary file."""
     content = Path(source).read_bytes() if isinstance(source, str | os.PathLike) else source.read()
     try:
-        return pickle.loads(content)
+        return loads(content)
     except (pickle.UnpicklingError, EOFError) as error:
         raise CEAError(
             f"{source} is damaged, or was not written by save() ({error}). "
