@@ -93,6 +93,7 @@ def test_a_worker_may_die(client, tmp_path):
 
 def test_a_cluster_of_one_thread(trial):
     local = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-    with Client(processes=False, host="127.0.0.1", **local), joblib.parallel_config(backend="dask"):
+    local |= {"protocol": "tcp", "host": "127.0.0.1"}
+    with Client(processes=False, **local), joblib.parallel_config(backend="dask"):
         spread = sur(trial).bootstrap(300, rng=1).draws()
     assert_frame_equal(spread, sur(trial).bootstrap(300, rng=1).draws(), check_exact=True)

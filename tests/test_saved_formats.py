@@ -36,6 +36,8 @@ def saved_figures(res):
     return np.r_[recorded_figures(res), res.nobs, res.predict(ROW).iloc[0], again]
 
 
+# One of the saved models has its interaction in the effect equation alone.
+@pytest.mark.filterwarnings("ignore:The cost formula does not let its increment vary")
 @pytest.mark.parametrize("path", sorted(GOLDEN.glob("*.pickle")), ids=lambda path: path.stem)
 def test_golden_files(path):
     expected = json.loads(path.with_suffix(".expected.json").read_text())

@@ -111,7 +111,7 @@ def test_bootstraps_and_imputations_follow_joblibs_configuration(trial, monkeypa
         lambda **k: cea.impute(holed, **imputing, **k)[1],
     ):
         spread.clear()
-        with joblib.parallel_config(backend="threading", n_jobs=2):
+        with joblib.parallel_config(n_jobs=2):
             serial = job(n_jobs=1)
             assert not spread
             assert_frame_equal(job(), serial, check_exact=True)

@@ -43,13 +43,13 @@ def test_saved_replicates_serve_new_requests(case, res):
 
 def test_files_hold_built_in_types_only(case, trial):
     days = pd.date_range("2020-01-01", periods=len(trial), tz="Europe/London")
-    data = trial.assign(site=days[trial.site], band=pd.cut(trial.age, [0, 64, 99])).set_axis(days)
+    data = trial.assign(opened=days[trial.site], sex=pd.cut(trial.index, 2)).set_axis(days)
     res = case.with_draws(case.fit(data), 20, 1)
-    table = res.means(by="band")
+    table = res.means(by="sex")
     for results in (cea.pool([res, res]), res):
         content = saved(results)
         assert named_in(content) <= OURS and b"foreign" not in content
-    pd.testing.assert_frame_equal(cea.CEResults.load(io.BytesIO(content)).means(by="band"), table)
+    pd.testing.assert_frame_equal(cea.CEResults.load(io.BytesIO(content)).means(by="sex"), table)
 
 
 def reachable(value, seen):
