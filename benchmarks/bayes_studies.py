@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import counts, coverage, print_table, seconds, study
+from measure import counts, coverage, increment_rows, print_table, seconds, study
 from scipy import stats
 
 import cearegress as cea
@@ -53,6 +53,35 @@ def recovery() -> Iterator[tuple[str, str]]:
     found = study(lambda rng: trial(rng.normal(0, 0.3, (6, 2)), rng), analyse, 0, SAMPLES)
     for name, row in found.iterrows():
         yield f"Heterogeneity of 0.3 SD: INB covers, {name}", coverage(row)
+
+
+def skewed_centres() -> Iterator[tuple[str, ...]]:
+    """Every centre has the same true cost increment, 2,000, and lognormal costs."""
+
+    def generate(sizes: list[int], rng: np.random.Generator) -> pd.DataFrame:
+        site = np.repeat(np.arange(len(sizes)), sizes)
+        treat, noise = np.arange(len(site)) % 2, rng.normal(size=(2, len(site)))
+        cost = 2000 * (1 + treat) * np.exp(1.2 * noise[0] - 0.72)
+        return pd.DataFrame({"site": site, "treat": treat, "cost": cost, "qaly": noise[1]})
+
+    def analyse(clustering: bool, data: pd.DataFrame) -> dict[str, Any]:
+        fits = {
+            v: fit(data, clustering=clustering, variances=v, draws=500) for v in ("auto", "centre")
+        }
+        return {name: increment_rows(results, 0)["cost"] for name, results in fits.items()}
+
+    for name, sizes, clustering in (
+        ("6, of 60 to 380 patients", [60, 100, 160, 200, 300, 380], True),
+        ("30, of 20 to 140, without clustering", [20] * 12 + [60] * 12 + [140] * 6, False),
+    ):
+        found = study(partial(generate, sizes), partial(analyse, clustering), 2000, SAMPLES)
+        for variances, row in found.iterrows():
+            yield (
+                name,
+                str(variances),
+                f"{row.bias / 20:.1f}% ({row.bias_mcse / 20:.1f})",
+                coverage(row),
+            )
 
 
 def ranks(right: str, dependence: str, rng: np.random.Generator) -> np.ndarray:
@@ -103,5 +132,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", cea.CEAWarning)
     print_table(["10 centres, 10,000 draws", "50 centres", "Ratio", "Target"], scaling())
     print_table(["Six centres, 100 patients an arm", "Result"], recovery())
+    print_table(["Centres", "variances", "Bias (MC error)", "Coverage (tails)"], skewed_centres())
     header = ["Sampler", "Errors", "Uniform ranks, p: a mean", "INB", "A new patient"]
     print_table(header, calibration())

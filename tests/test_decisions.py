@@ -121,7 +121,10 @@ def test_numeric_codes_give_a_test_of_trend_and_say_so(trial):
 
 def test_subgroup_test_of_nothing_is_refused(trial):
     res = sur(trial, {"cost": "cost ~ arm + age", "effect": "qaly ~ arm * sex"})
-    with pytest.raises(cea.CEAError, match="force net benefit to be the same"):
+    with (
+        pytest.warns(cea.DesignWarning, match="The cost formula does not"),
+        pytest.raises(cea.CEAError, match="force net benefit to be the same"),
+    ):
         res.subgroup_test("sex", 0)
 
 

@@ -151,11 +151,12 @@ def test_a_power_spelt_as_in_r_is_refused(trial, term):
     [
         ("I(qaly - baseline_utility)", "baseline_utility"),
         ("I(u0 - qaly)", "u0"),
+        ("I(qaly - entry)", "entry"),
         ("I(0.25 * u0 + 0.75 * qaly)", "u0"),
     ],
 )
 def test_an_outcome_may_be_adjusted_for_its_own_baseline(trial, outcome, baseline):
-    data = trial.assign(u0=trial.baseline_utility)
+    data = trial.assign(u0=trial.baseline_utility, entry=trial.baseline_utility)
     res = sur(data, {"cost": "cost ~ arm", "effect": f"{outcome} ~ arm + {baseline}"})
     assert not any("right of a formula" in note for note in res.summary().notes)
     with pytest.warns(cea.DesignWarning, match="'qaly' is also on the right"):

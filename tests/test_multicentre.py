@@ -120,7 +120,7 @@ def test_pbs_sites_nested_in_arms_against_jags(real):
     """The values come from benchmarks/bayes_reference.py."""
     data = real("pbs_wide").dropna(subset=["cost", "qaly", "u0"])
     built = model(data, "cost + qaly ~ trt", treatment="trt", control=1)
-    row = built.fit(clustering=False, draws=100_000, rng=1).means().loc[1]
+    row = built.fit(clustering=False, variances="centre", draws=100_000, rng=1).means().loc[1]
     jags = [[2751.0, 478.3, 1811.0, 3691.0], [0.5005, 0.03438, 0.433, 0.5689]]
     for key, expected in zip(("cost", "effect"), jags, strict=True):
         found = row[[key + end for end in ("", "_se", "_lower", "_upper")]]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy import Treatment
+from patsy import Sum, Treatment
 
 from cearegress._arrays import Array
 from cearegress.data import checks
@@ -30,6 +30,7 @@ from cearegress.data.formula import (
     check_natural_scale,
     parse_formula,
     read_expression,
+    subtracted_columns,
 )
 from cearegress.data.history import history
 from cearegress.data.plausible import missing_code_notes
@@ -91,7 +92,12 @@ def sample_from_formula(
     endog = np.column_stack([_outcome(outcomes[key], columns) for key in OUTCOMES])
     notes += _check_covariates(covariates, columns, data, treatment, rows)
 
-    learnt = {code: _learn(item, columns, treatment, rows) for code, item in covariates.items()}
+    has_order = treatment is not None and (
+        isinstance(data[treatment].dtype, pd.CategoricalDtype) or not isinstance(rows.arms[0], str)
+    )
+    learnt = {
+        code: _learn(item, columns, treatment, rows, has_order) for code, item in covariates.items()
+    }
     factors = {code: factor for code, (factor, _, _) in learnt.items()}
     values = {code: value for code, (_, value, _) in learnt.items()}
     _check_levels(factors)
@@ -164,7 +170,11 @@ def _arm_column(column: pd.Series, rows: Rows, expressions: Iterable[Expression]
 
 
 def _learn(
-    expression: Expression, columns: dict[Any, Column], treatment: Hashable | None, rows: Rows
+    expression: Expression,
+    columns: dict[Any, Column],
+    treatment: Hashable | None,
+    rows: Rows,
+    has_order: bool,
 ) -> tuple[Factor, Array, Any]:
     """Fit an expression to the data. Indicators of the arms leave out the control."""
     learnt = factor, _, contrast = learn_factor(expression, columns)
@@ -174,7 +184,9 @@ def _learn(
         # A reference that is no label is a position in the column's own order.
         by_label = contrast.reference is None or contrast.reference in rows.arms
     else:
-        by_label = contrast is None or contrast is Treatment
+        # Text has no order of its own to lose, and Sum names its columns by label.
+        by_text = (contrast is Sum or isinstance(contrast, Sum)) and not has_order
+        by_label = contrast is None or contrast is Treatment or by_text
     if not by_label or set(factor.levels or ()) != set(rows.arms):
         return learnt
     return learn_factor(expression, columns | {treatment: from_codes(rows.arm, rows.arms)})
@@ -225,8 +237,9 @@ def _check_roles(
                 f"{parsed[key].text!r}, which would force its increment to zero. "
                 f"Add '+ {checks.as_term(treatment)}'."
             )
+    subtracted = {name for outcome in outcomes.values() for name in subtracted_columns(outcome)}
     return checks.check_outcome_roles(
-        outcomes["cost"].columns, outcomes["effect"].columns, adjusted_for
+        outcomes["cost"].columns, outcomes["effect"].columns, adjusted_for, subtracted
     )
 
 

@@ -68,9 +68,9 @@ def _codes_at_the_ends(values: Array, costs: bool) -> set[float]:
 
 
 def _piles_up(values: Array, code: int) -> bool:
-    """Whether the code is commoner than any other value that is not zero."""
+    """Whether the code is commoner than any other value of about its size."""
     count = np.count_nonzero(values == code)
     if count < _FEWEST_IN_A_PILE:
         return False
-    others = values[(values != 0) & ~np.isnan(values) & ~np.isin(values, list(_CODES))]
-    return bool(len(others)) and count > np.unique(others, return_counts=True)[1].max()
+    others = values[(np.abs(values - code) < abs(code) / 2) & ~np.isin(values, list(_CODES))]
+    return bool(count > np.unique(others, return_counts=True)[1].max(initial=0))
