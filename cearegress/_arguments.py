@@ -92,10 +92,10 @@ def check_alpha(alpha: Any) -> float:
 
 
 def check_path(path: Any) -> Path:
-    """The name of a file."""
+    """The name of a file, with a leading ~ as the home folder."""
     if not isinstance(path, str | os.PathLike):
         raise CEAError(f"path must be the name of a file, not {type(path).__name__}.")
-    return Path(path)
+    return Path(os.path.expanduser(path))
 
 
 def as_list(given: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """The command line gives the library's numbers, and one line when it cannot."""
 
 import json
+import re
 import shlex
 import warnings
 
@@ -10,6 +11,7 @@ import cearegress as cea
 from cearegress.cli import main
 from tests.conftest import DATA
 from tests.helpers import ARMS
+from tests.writers import save
 
 FORMULA = "cost + qaly ~ arm * sex"
 BASE = f"fit trial.csv --formula '{FORMULA}' --treatment arm --control 'usual care'"
@@ -115,3 +117,73 @@ def test_codes_can_be_kept_apart(run, trial):
     _, merged, warning = run(f"{BASE} --centre site --seed 1")
     assert "18, with arms compared" in merged and "--text 'site'" in warning
     assert "20, with small-sample" in run(f"{BASE} --cluster site --text site")[1]
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav", "parquet"])
+def test_a_published_trial_in_other_formats(real, run, tmp_path, suffix):
+    labels = {
+        "abcix": {0: "0", 1: "1"},
+        "stent": {0: "No", 1: "Yes"},
+        "lifepres": {0: "Died within six months"},
+        "ejecfrac": {90: "90 or more"},
+    }
+    line = "--formula 'cardbill + lifepres ~ abcix + stent + ejecfrac' --treatment abcix --wtp 500"
+    expected = run(f"fit {shlex.quote(str(DATA / 'lindner.csv'))} {line}")[1]
+    for arms, control in ({0: "0", 1: "1"}, 0), ({0: "Usual care", 1: "Abciximab"}, "'Usual care'"):
+        path = save(real("lindner"), tmp_path, suffix, labels | {"abcix": arms})
+        status, found, _ = run(f"fit {path.name} {line} --control {control}")
+        numbers = [re.findall(r"-?\d[\d,.]*[,.]\d+|\d{2,}", text) for text in (found, expected)]
+        assert status == 0 and len(numbers[1]) > 50 and numbers[0] == numbers[1]
+
+
+def test_a_labelled_control_by_its_code(run, trial, tmp_path):
+    coded = trial[["cost", "qaly"]].assign(arm=1 + (trial.arm == "new therapy"))
+    save(coded, tmp_path, "dta", {"arm": {1: "usual care", 2: "new therapy"}})
+    line = "fit trial.dta --formula 'cost + qaly ~ arm' --treatment arm --control"
+    assert "new therapy minus usual care" in run(f"{line} 1")[1]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--cluster clinic --weights weight --by sex --wtp 9 --text clinic",
+        "--time time --event event --horizon 1",
+    ],
+)
+def test_names_match_in_any_case(run, trial, flags):
+    line = f"{BASE} {flags}".replace("* sex", '* C(sex, Sum) + np.log(Q("age"))')
+    expected = run(line)
+    trial.rename(columns=str.upper).assign(SUM=1, NP=1).to_csv("trial.csv", index=False)
+    assert expected[0] == 0 and run(line) == expected
+    assert run(line.replace("--treatment arm", "--treatment ARM")) == expected
+
+
+def test_a_name_that_matches_twice(run, trial):
+    trial.rename(columns={"cost": "COST"}).assign(Cost=1).to_csv("trial.csv", index=False)
+    assert "'cost' could mean the columns 'COST', 'Cost'" in run(BASE)[2]
+
+
+def test_every_willingness_to_pay_is_used(run, trial, tmp_path):
+    res = cea.SURRatioModel.from_formula(FORMULA, trial, **ARMS).fit()
+    output = run(f"{BASE} --wtp 20000 --wtp 30000 --by sex")[1]
+    assert str(res.summary([20_000, 30_000])) in output
+    for wtp in (20_000, 30_000):
+        assert (
+            run(f"{BASE} --wtp {wtp} --by sex")[1].removeprefix(str(res.summary(wtp))).strip()
+            in output
+        )
+    _, record, warning = run(f"{BASE} --wtp 20000 --wtp 30000 --json")
+    assert record == res.to_json() + "\n" and "same for every --wtp" in warning
+    line = "fit trial.csv --formula 'cost + qaly ~ 1' --wtp 20000 --wtp 30000 --report r.md"
+    assert "r.md for 20,000, r-wtp30000.md for 30,000" in run(line)[2]
+    assert {path.name for path in tmp_path.glob("*.md")} == {"r.md", "r-wtp30000.md"}
+
+
+def test_a_replaced_option_is_warned_of(run):
+    assert "--alpha takes one value, so 0.2 replaces 0.1" in run(f"{BASE} --alpha .1 --alpha .2")[2]
+
+
+def test_messages_name_the_flag_that_settles_them(run, trial):
+    trial.assign(cost=["#NULL!", *trial.cost[1:]]).to_csv("trial.csv", index=False)
+    assert re.search("line 2 .* --missing '#NULL!'", run(BASE)[2])
+    assert run(f"{BASE} --missing '#NULL!'")[0] == run(f"{BASE} --skip 2")[0] == 0

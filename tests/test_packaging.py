@@ -10,11 +10,10 @@ from tests.conftest import ROOT
 def test_the_minimum_version_run_uses_the_declared_bounds():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = project["optional-dependencies"]
-    declared = [*project["dependencies"], *extras["report"], *extras["dask"]]
-    declared += [item for item in extras["test"] if item.startswith("pyarrow")]
+    declared = [*project["dependencies"], *extras["report"], *extras["files"], *extras["dask"]]
     lines = (ROOT / ".ci" / "minimum-versions.txt").read_text().splitlines()
     pinned = [line for line in lines if not line.startswith("#")]
-    expected = [re.sub(r"(\[.*\])?>=", "==", item) for item in declared]
+    expected = [re.sub(r"(\[.*\])?>=", "==", item) for item in dict.fromkeys(declared)]
     assert [line.removesuffix(".*") for line in pinned] == expected
 
 

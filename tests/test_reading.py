@@ -238,7 +238,7 @@ def test_limits_on_files(read, tmp_path, monkeypatch):
     for content in (TEXT, workbook(ROWS)):
         with pytest.raises(cea.DataError, match="limit of 12 cells"):
             read(content)
-    monkeypatch.setattr(reading, "LARGEST_FILE", 20)
+    monkeypatch.setattr(reading.source, "LARGEST_FILE", 20)
     with pytest.raises(cea.DataError, match="over the limit of 2 GiB"):
         read(TEXT)
 

@@ -26,9 +26,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         # A label that the terminal cannot show must not lose the result.
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
-    arguments = parse(argv)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CEAWarning)
+        arguments = parse(argv)
         try:
             output = demo(arguments) if arguments.command == "demo" else fit(arguments)
         except (CEAError, OSError) as error:

@@ -7,12 +7,15 @@ from typing import Any
 
 import pandas as pd
 
+from cearegress._arguments import check_path
+from cearegress.cli.names import match_names
 from cearegress.cli.options import MODELS
 from cearegress.data.columns import get_column
+from cearegress.data.labels import value_codes
 from cearegress.data.reading import read_trial
 from cearegress.data.reading.values import MISSING
 from cearegress.datasets import simulate_trial
-from cearegress.exceptions import CEAError
+from cearegress.exceptions import CEAError, CEAWarning, warn
 from cearegress.inference.intervals import BOOTSTRAP_METHODS
 from cearegress.models.sur import SURRatioModel
 from cearegress.report.documents import writer_for
@@ -20,6 +23,10 @@ from cearegress.report.plots.style import Units
 
 _DEMO_WTP = 25_000
 _DEMO_SEED = 1
+_READING_OPTIONS = (
+    *("decimal", "separator", "encoding", "sheet", "header"),
+    *("columns", "text", "codes", "skip"),
+)
 _MODEL_OPTIONS = (
     "cost_family",
     "effect_family",
@@ -55,39 +62,55 @@ def demo(arguments: Namespace) -> str:
 
 def fit(arguments: Namespace) -> str:
     """Read a file, fit a model, and describe or record the results."""
-    formula, wtp, by, alpha = _formula(arguments), arguments.wtp, arguments.by, arguments.alpha
-    if wtp is None and (arguments.report or (by and not arguments.json)):
+    formula, alpha = _formula(arguments), arguments.alpha
+    wtps = list(dict.fromkeys(arguments.wtp or []))
+    if not wtps and (arguments.report or (arguments.by and not arguments.json)):
         raise CEAError("--report and --by need --wtp, the willingness to pay. There is no default.")
     if (arguments.currency or arguments.effect_unit) and not arguments.report:
         raise CEAError("--currency and --effect-unit label a report. Add --report PATH.")
-    if arguments.report:
-        writer_for(Path(arguments.report))
-        if Path(arguments.report).resolve() == Path(arguments.file).resolve():
-            raise CEAError("The report would replace the data file. Give it another name.")
-    reading = {
-        name: getattr(arguments, name)
-        for name in ("decimal", "separator", "encoding", "sheet", "header", "text")
-    }
+    reports = _report_paths(arguments, wtps) if arguments.report else {}
+    reading = {name: getattr(arguments, name) for name in _READING_OPTIONS}
     data = read_trial(arguments.file, missing=[*MISSING, *(arguments.missing or [])], **reading)
-    results, method = _fitted(arguments, formula, data), arguments.interval
+    data, arguments = match_names(data, formula, arguments)
+    results, method, by = _fitted(arguments, formula, data), arguments.interval, arguments.by
     if arguments.bootstrap is not None:
         results = results.bootstrap(arguments.bootstrap, rng=arguments.seed, n_jobs=arguments.jobs)
         method = method or "percentile"
     elif method in BOOTSTRAP_METHODS:
         results = results.bootstrap(rng=arguments.seed, n_jobs=arguments.jobs)
     # The summary also checks the options, so it is made even when the record replaces it.
-    parts = [results.summary(wtp, method=method, alpha=alpha)]
+    parts = [results.summary(wtps or None, method=method, alpha=alpha)]
     if arguments.json:
         parts = [results.to_json(by)]
+        if len(wtps) > 1 and not reports:
+            warn(
+                "The JSON record is the same for every --wtp. Net benefit at any value follows "
+                "from it, with cearegress.from_json(record).inb(wtp).",
+                CEAWarning,
+            )
     elif by:
-        test = results.subgroup_test(by, wtp, alpha=alpha)._heading()
-        frame = results.table(wtp, by, method=method, alpha=alpha)
-        tables = results._formatted(frame, wtp, by, alpha, Units())
-        parts += [*(table.as_text() for table in tables), test]
-    if arguments.report:
+        for wtp in wtps:
+            test = results.subgroup_test(by, wtp, alpha=alpha)._heading()
+            frame = results.table(wtp, by, method=method, alpha=alpha)
+            tables = results._formatted(frame, wtp, by, alpha, Units())
+            parts += [*(table.as_text() for table in tables), test]
+    for wtp, path in reports.items():
         units = {"currency": arguments.currency, "effect_unit": arguments.effect_unit}
-        results.report(arguments.report, wtp, by, method=method, alpha=alpha, **units)
+        results.report(path, wtp, by, method=method, alpha=alpha, **units)
+    if len(reports) > 1:
+        written = ", ".join(f"{path} for {wtp:,.15g}" for wtp, path in reports.items())
+        warn(f"A report takes one willingness to pay, so each has its own: {written}.", CEAWarning)
     return "\n\n".join(map(str, parts))
+
+
+def _report_paths(arguments: Namespace, wtps: list[float]) -> dict[float, Path]:
+    """The given path for the first willingness to pay, and one beside it for each other."""
+    path = check_path(arguments.report)
+    writer_for(path)
+    paths = {wtp: path.with_stem(f"{path.stem}-wtp{wtp:.15g}") for wtp in wtps} | {wtps[0]: path}
+    if check_path(arguments.file).resolve() in (item.resolve() for item in paths.values()):
+        raise CEAError("The report would replace the data file. Give it another name.")
+    return paths
 
 
 def _formula(arguments: Namespace) -> Any:
@@ -100,7 +123,7 @@ def _formula(arguments: Namespace) -> Any:
 
 
 def _control(data: pd.DataFrame, treatment: str | None, text: str | None) -> Any:
-    """The label that the text names. Arms in a file may be numbers or Booleans."""
+    """The label that the text names. Arms in a file may be numbers, Booleans or labelled codes."""
     if treatment is None or text is None:
         return text
     number = pd.to_numeric(text, errors="coerce")
@@ -111,7 +134,8 @@ def _control(data: pd.DataFrame, treatment: str | None, text: str | None) -> Any
             and (label == number or str(label).casefold() == text.casefold())
         ):
             return label
-    return text
+    codes = value_codes(data[treatment])
+    return next((label for label in labels if codes.get(label) in (number, text)), text)
 
 
 def _fitted(arguments: Namespace, formula: Any, data: pd.DataFrame) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from cearegress._version import __version__
+from cearegress.exceptions import CEAWarning, warn
 from cearegress.models.bayes import BayesianCEModel
 from cearegress.models.censored import CensoredCostRegression
 from cearegress.models.copula import CopulaCEModel
@@ -24,18 +25,35 @@ MODELS: dict[str, Any] = {
 FLAGS = (
     *("decimal", "separator", "encoding", "sheet", "header", "treatment", "control", "wtp", "by"),
     *("time", "event", "horizon", "centre", "cost_family", "effect_family", "effect_ceiling"),
-    "text",
+    *("text", "codes", "columns", "missing", "skip"),
 )
 
 
+class _Once(argparse.Action):
+    """Store an option's value, and warn if it replaces another that the user gave."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        given = vars(namespace).setdefault("given", {})
+        if given.get(self.dest, value) != value:
+            warn(f"{flag} takes one value, so {value!r} replaces {given[self.dest]!r}.", CEAWarning)
+        given[self.dest] = value
+        setattr(namespace, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.register("action", None, _Once)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"cearegress: error: {message}. See {self.prog} --help.\n")
 
 
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     fit.add_argument(
-        "file", metavar="FILE", help="a CSV, TSV, Excel, Stata or SAS file, with a row per patient"
+        "file",
+        metavar="FILE",
+        help="a text, Excel, OpenDocument, Stata, SAS, SPSS or Parquet file, a row per patient",
     )
     add = fit.add_argument_group("analysis").add_argument
     add("--formula", help='both outcomes, cost first: "cost + qaly ~ arm + age". It is Python code')
@@ -47,7 +65,12 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--effect-formula", metavar="FORMULA")
     add("--treatment", metavar="COLUMN", help="the arm column")
     add("--control", metavar="LABEL", help="the comparator; not needed for 0/1 arms")
-    add("--wtp", type=float, help="willingness to pay for one unit of effect")
+    add(
+        "--wtp",
+        type=float,
+        action="append",
+        help="willingness to pay for one unit of effect; may be repeated",
+    )
     add("--by", metavar="COLUMN", action="append", help="subgroups; may be repeated")
     add("--interval", metavar="METHOD", help="such as fieller, profile, percentile or bca")
     add("--alpha", type=float, default=0.05, help="one minus the confidence level (0.05)")
@@ -97,6 +120,25 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         action="append",
         help="a column of codes, such as 007, to keep as written; may be repeated",
+    )
+    add(
+        "--codes",
+        metavar="COLUMN",
+        action="append",
+        help="a labelled column to read as its codes; may be repeated",
+    )
+    add(
+        "--columns",
+        metavar="COLUMN",
+        action="append",
+        help="read only this column; may be repeated",
+    )
+    add(
+        "--skip",
+        metavar="LINE",
+        type=int,
+        action="append",
+        help="a line to leave out, such as a row of units; may be repeated",
     )
     add = fit.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the estimates as JSON, in place of the summary")

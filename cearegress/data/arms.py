@@ -1,6 +1,7 @@
 """Validate the treatment column and put its control first."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import pandas as pd
 from cearegress._arguments import listing, suggestion
 from cearegress._arrays import Array
 from cearegress.data.columns import as_labels, check_not_blank, from_codes, levels_of, lookalikes
+from cearegress.data.labels import is_binary, value_codes
 from cearegress.exceptions import DataError
 
 ONE_GROUP = "all"
 _FEWEST_PATIENTS = 2
+_COMPARATOR = re.compile(r"(?i)control|placebo|usual|standard|comparator|\btau\b")
 
 
 def read_arms(
@@ -28,7 +31,7 @@ def read_arms(
     labels = as_labels(column)
     levels = levels_of(labels)
     _check_labels(column.name, levels)
-    first = _find_control(column.name, levels, control)
+    first = _find_control(column.name, levels, _by_code(levels, value_codes(column), control))
     arms = (levels[first], *levels[:first], *levels[first + 1 :])
     codes = labels.codes.astype(np.intp)
     return arms, np.where(codes == first, 0, codes + ((codes >= 0) & (codes < first)))
@@ -50,6 +53,17 @@ def _check_labels(name: Hashable, levels: tuple[Any, ...]) -> None:
             f"Arm column {name!r} needs at least two arms, but holds {listing(levels) or 'none'}. "
             "To describe a single group, leave out treatment=."
         )
+
+
+def _by_code(levels: tuple[Any, ...], codes: Mapping[Any, Any], control: Any) -> Any:
+    """The label of a control that is given by its code in the file, or left out for 0/1 codes."""
+    if not codes or not isinstance(control, Hashable) or control in levels:
+        return control
+    labels = {codes[level]: level for level in levels if level in codes}
+    if control is None and is_binary(codes, levels):
+        # Labels can contradict the convention that 0 is the control.
+        return None if _COMPARATOR.search(str(labels.get(1))) else labels.get(0)
+    return labels.get(control, control)
 
 
 def _find_control(name: Hashable, levels: tuple[Any, ...], control: Any) -> int:

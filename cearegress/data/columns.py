@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
@@ -13,6 +13,16 @@ from pandas.api import types
 
 from cearegress._arguments import listing, suggestion
 from cearegress._arrays import Array
+from cearegress.data.labels import (
+    STRAY_TEXT,
+    Origin,
+    is_binary,
+    origin_of,
+    recorded,
+    value_codes,
+    with_origin,
+)
+from cearegress.data.stray_text import why_text
 from cearegress.exceptions import DataError
 
 Column: TypeAlias = Array | pd.Categorical
@@ -37,6 +47,17 @@ def get_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
     return column
 
 
+def spelt_as(name: Hashable, names: Iterable[Hashable]) -> Hashable:
+    """The name itself if it is among ``names``, or else the one that differs only by case."""
+    known = list(names)
+    if name in known:
+        return name
+    matches = [item for item in known if str(item).casefold() == str(name).casefold()]
+    if len(matches) > 1:
+        raise DataError(f"{name!r} could mean the columns {listing(matches)}. Spell it as one is.")
+    return matches[0] if matches else name
+
+
 def is_missing(column: pd.Series) -> Array:
     """Flag missing values, including NaN stored inside nullable and Arrow floats."""
     if types.is_float_dtype(column.dtype):
@@ -48,7 +69,7 @@ def read_column(column: pd.Series) -> Column:
     """Copy a column without missing values into a NumPy array, or a categorical for labels."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return as_labels(column)
+        return _traced(as_labels(column), column)
     if types.is_bool_dtype(dtype):
         return column.to_numpy(dtype=bool, copy=True)
     if types.is_integer_dtype(dtype):
@@ -66,7 +87,12 @@ def read_column(column: pd.Series) -> Column:
         return column.to_numpy(dtype=bool, copy=True)
     if all(isinstance(level, Real | Decimal) for level in levels):
         return _finite(np.array(levels, dtype=float)[labels.codes], column)
-    return labels
+    return _traced(labels, column)
+
+
+def _traced(labels: pd.Categorical, column: pd.Series) -> pd.Categorical:
+    origin = Origin(value_codes(column), recorded(column, STRAY_TEXT), column.index)
+    return with_origin(labels, origin)
 
 
 def _finite(values: Array, column: pd.Series) -> Array:
@@ -93,21 +119,22 @@ def read_numbers(column: pd.Series) -> Array:
 
 
 def as_numbers(name: Hashable, column: Column) -> Array:
-    """A column that must hold numbers, as floats."""
+    """A column that must hold numbers, as floats. A file's labels of 0 and 1 stand for those."""
     if not isinstance(column, pd.Categorical):
         return column.astype(float, copy=False)
     levels = levels_of(column)
     text = [level for level in levels if not isinstance(level, int | float)]
     if not text:
         return np.array(levels, dtype=float)[column.codes]
-    raise DataError(
-        f"Column {name!r} is held as text, for example {least_numeric(text)!r}. "
-        "Remove currency signs and separators, then convert it with pandas.to_numeric."
-    )
+    if is_binary(codes := origin_of(column).codes, levels):
+        return np.array([codes[level] for level in levels], dtype=float)[column.codes]
+    raise DataError(f"Column {name!r} is held as text. {why_text(name, column)}")
 
 
 def as_flags(name: Hashable, column: Column, meaning: str) -> Array:
     """A column that must be coded 0/1 or Boolean."""
+    if isinstance(column, pd.Categorical) and (origin_of(column).codes or origin_of(column).strays):
+        column = as_numbers(name, column)
     wrong = (np.asarray(column) != 0) & (np.asarray(column) != 1)
     if wrong.any():
         raise DataError(

@@ -11,6 +11,7 @@ from cearegress._arrays import Array
 from cearegress.data import checks
 from cearegress.data.arms import arm_positions
 from cearegress.data.columns import Column, as_numbers, from_codes, read_column
+from cearegress.data.foreign import by_position, to_pandas
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_formula import check_designs
 from cearegress.data.rows import complete_rows
@@ -33,7 +34,8 @@ def sample_from_arrays(
     ``treatment`` is a vector of arm labels, or the name or position of a column of ``exog``.
     ``extra`` maps roles to further vectors, and ``carried`` is as for formulas.
     """
-    extra = {role: values for role, values in (extra or {}).items() if values is not None}
+    extra = {role: by_position(v) for role, v in (extra or {}).items() if v is not None}
+    treatment = by_position(treatment)
     for role, values in extra.items():
         if np.ndim(values) != 1:
             raise DataError(
@@ -128,6 +130,7 @@ def per_equation(exog: Any) -> dict[str, Any]:
 
 
 def _table(values: Any, role: str, names: tuple[str, ...] = (), letter: str = "x") -> pd.DataFrame:
+    values = to_pandas(values)
     if isinstance(values, pd.Series):
         return values.to_frame(f"{letter}1" if values.name is None else values.name)
     if isinstance(values, pd.DataFrame):
@@ -149,7 +152,7 @@ def _table(values: Any, role: str, names: tuple[str, ...] = (), letter: str = "x
 
 
 def _check_aligned(inputs: list[Any], rows: int) -> None:
-    lengths = {len(item) for item in inputs if np.ndim(item) > 0}
+    lengths = {len(item) for item in inputs if np.ndim(to_pandas(item)) > 0}
     if lengths != {rows}:
         raise DataError(f"The arrays have different lengths: {listing(sorted(lengths))}.")
     indexes = [item.index for item in inputs if isinstance(item, pd.Series | pd.DataFrame)]
@@ -196,7 +199,7 @@ def design_for_new_arrays(layout: Layout, exog: Any) -> tuple[Array, Array | Non
     parts = []
     for key, values in per_equation(exog).items():
         terms = layout.equations[key].terms
-        if isinstance(values, pd.DataFrame):
+        if isinstance(values := to_pandas(values), pd.DataFrame):
             values = _in_fitted_order(values, terms, layout)
         try:
             part = np.atleast_2d(np.asarray(values, dtype=float))

@@ -12,22 +12,25 @@ from cearegress._arguments import check_choice, listing
 from cearegress._arrays import Array
 from cearegress.data.arms import check_arm_sizes, read_arms
 from cearegress.data.columns import Column, as_numbers, get_column, is_missing, read_column
+from cearegress.data.foreign import by_position, to_pandas
 from cearegress.exceptions import DataError, MissingDataWarning, warn
 
 
 def as_frame(data: Any, subset: Any = None) -> pd.DataFrame:
     """The user's data as a DataFrame, cut to ``subset``."""
+    data = to_pandas(data)
     if isinstance(data, dict):
         try:
-            data = pd.DataFrame(data)
+            data = pd.DataFrame({name: by_position(values) for name, values in data.items()})
         except ValueError as error:
             raise DataError(f"The data do not form a table: {error}.") from None
     if not isinstance(data, pd.DataFrame):
         raise DataError(
-            f"data must be a pandas DataFrame with one row per patient, not {type(data).__name__}."
+            "data must be a pandas DataFrame, or a polars or Arrow table, with one row per "
+            f"patient, not {type(data).__name__}."
         )
     if subset is not None:
-        data = data.loc[_subset_mask(data, subset)]
+        data = data.loc[_subset_mask(data, by_position(subset))]
     if not len(data):
         raise DataError("There are no rows to analyse. Check the data and subset=.")
     return data

@@ -3,31 +3,27 @@
 import os
 import warnings
 from collections.abc import Hashable, Sequence
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from cearegress._arguments import as_list, check_count, check_path, strict_keywords
+from cearegress._arguments import as_list, check_count, strict_keywords
 from cearegress.data.history import with_history
 from cearegress.data.reading import delimited, workbook
+from cearegress.data.reading.encodings import check_encoding
 from cearegress.data.reading.grid import tidy
-from cearegress.data.reading.values import MISSING, Conventions, convert
-from cearegress.exceptions import CEAError, DataError, FileWarning, warn
-
-LARGEST_FILE = 2 * 1024**3
-_SIGNATURES = {
-    b"\xd0\xcf\x11\xe0": "an old or locked Excel file. Save it as .xlsx without a password",
-    b"%PDF": "a PDF. Export the table as CSV",
-    b"\x1f\x8b": "compressed. Unpack it first",
-    b"$FL2": "an SPSS file. Export it as CSV or Stata",
-}
+from cearegress.data.reading.source import Source, kind_of, load
+from cearegress.data.reading.stored import FORMATS, Stored, read_stored
+from cearegress.data.reading.table import convert
+from cearegress.data.reading.values import MISSING, Conventions
+from cearegress.exceptions import CEAError, FileWarning, warn
 
 
 @strict_keywords
 def read_trial(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | IO[bytes] | IO[str],
     *,
     decimal: str | None = None,
     separator: str | None = None,
@@ -37,97 +33,103 @@ def read_trial(
     missing: Sequence[str | float] = MISSING,
     columns: str | Sequence[Hashable] | None = None,
     text: str | Sequence[Hashable] | None = None,
+    codes: str | Sequence[Hashable] | None = None,
+    skip: int | Sequence[int] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata or SAS file of patients.
+    """Read patients from a text, Excel, OpenDocument, Stata, SAS, SPSS or Parquet file.
 
     Title rows, empty rows, padding, thousands separators and currency signs are dealt with.
     Whatever the file leaves ambiguous is an error that names the option to settle it.
 
     Parameters
     ----------
-    path : str or path
-        A local file, of at most 2 GiB.
+    path : str, path or open file
+        A local file, of at most 2 GiB once any gzip compression is undone. Its content shows its
+        format.
     decimal : {".", ","}, optional
         The decimal mark, if the numbers do not show it.
     separator : str, optional
         The character between the fields of a text file.
     encoding : str, optional
-        Such as "cp1250". By default a byte-order mark decides, then UTF-8, then Windows-1252.
+        Such as "cp1250". By default what the file declares decides, then UTF-8, then Windows-1252.
     sheet : str or int, optional
         Which sheet of a workbook, by name or from 1, if several hold a table.
     header : int, optional
         The line or row of the column names, from 1.
     missing : list of str or float, optional
         What means a missing value, in place of the defaults. A number matches however it is
-        written. "None" is not among the defaults.
+        written, and text also matches a value label. "None" is not among the defaults.
     columns : str or list of str, optional
         Read only these columns.
     text : str or list of str, optional
         Columns of codes, such as 007 or 1.10, that are to stay text. A workbook's number
         formats are ignored: a 7 that is shown as 007 gives "7".
+    codes : str or list of str, optional
+        Columns whose value labels are to be ignored, leaving their codes.
+    skip : int or list of int, optional
+        Lines or rows to leave out, from 1, such as a row of units or of means.
 
     Returns
     -------
     DataFrame
+        A column whose every value has a value label is categorical; other numbers stay numbers.
+        If the file has labels, ``attrs["variable_labels"]`` maps columns to their descriptions,
+        and ``attrs["value_labels"]`` maps columns to dicts from code to label.
+
+    Examples
+    --------
+    >>> import io
+    >>> file = io.StringIO("arm;cost\\n;EUR\\ndrug;1.234,50\\nusual care;-99\\n")
+    >>> read_trial(file, skip=2, missing=[-99])["cost"].tolist()
+    [1234.5, nan]
     """
-    path, conventions = check_path(path), Conventions(decimal, _texts(missing))
+    conventions = Conventions(decimal, _texts(missing))
     header = None if header is None else check_count("header", header, 1)
-    if not path.is_file():
-        raise DataError(f"There is no file {str(path)!r}.")
-    if path.stat().st_size > LARGEST_FILE:
-        raise DataError(f"{path.name} is over the limit of 2 GiB. Read it with pandas instead.")
-    with path.open("rb") as file:
-        start = file.read(8)
-    for signature, kind in _SIGNATURES.items():
-        if start.startswith(signature):
-            raise DataError(f"{path.name} is {kind}.")
+    skipped = [check_count("skip", line, 1) for line in _several(skip)]
+    check_encoding(encoding)
+    source = load(path)
+    if source.decoded:
+        _refuse(source, encoding=encoding)
+    kind = kind_of(source, encoding, separator)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FileWarning)
-        if path.suffix.lower() in (".dta", ".sas7bdat", ".xpt"):
-            _refuse(path, sheet=sheet, separator=separator, header=header)
-            table = _read_statistical(path, encoding)
-        elif start.startswith(b"PK\x03\x04"):
-            _refuse(path, separator=separator, encoding=encoding)
-            table = tidy(workbook.read_cells(path, sheet), header)
+        if kind in FORMATS:
+            _refuse(source, sheet=sheet, separator=separator, header=header)
+            _refuse(source, encoding=encoding if kind == "parquet" else None)
+            stored = read_stored(source, kind, encoding)
+            stored = replace(stored, table=_without(stored.table, skipped))
         else:
-            _refuse(path, sheet=sheet)
-            cells, separator = delimited.read_cells(path, encoding, separator)
-            table, conventions = tidy(cells, header), conventions.for_separator(separator)
-        table = convert(table, conventions, _names(columns), _names(text) or [])
+            if kind == "text":
+                _refuse(source, sheet=sheet)
+                cells, separator = delimited.read_cells(source, encoding, separator)
+                conventions = conventions.for_separator(separator)
+            else:
+                _refuse(source, separator=separator, encoding=encoding)
+                cells = workbook.read_cells(source, kind, sheet)
+            stored = Stored(tidy(_without(cells, skipped), header))
+            del cells
+        del source  # as large as the file
+        wanted = None if columns is None else as_list(columns)
+        table = convert(stored, conventions, wanted, _several(text), _several(codes))
     raised = {str(item.message): item.category for item in caught}
     return with_history(table, [warn(*item) for item in raised.items()])
 
 
-def _names(given: Any) -> list[Hashable] | None:
-    return None if given is None else as_list(given)
+def _several(given: Any) -> list[Any]:
+    return [] if given is None else as_list(given)
 
 
 def _texts(codes: Any) -> list[str]:
     return [str(code) for code in ([codes] if np.isscalar(codes) else codes)]
 
 
-def _refuse(path: Path, **options: object) -> None:
+def _refuse(source: Source, **options: object) -> None:
     for name, value in options.items():
         if value is not None:
-            raise CEAError(f"{name}={value!r} does not apply to {path.name}. Leave it out.")
+            raise CEAError(f"{name}={value!r} does not apply to {source.name}. Leave it out.")
 
 
-def _read_statistical(path: Path, encoding: str | None) -> pd.DataFrame:
-    try:
-        if path.suffix.lower() == ".dta":
-            table = pd.read_stata(path)
-        else:
-            kind = "xport" if path.suffix.lower() == ".xpt" else "sas7bdat"
-            table = pd.read_sas(path, format=kind, encoding=None)
-            # pandas reads a transport file's zero as the smallest number that the format holds.
-            table = table.mask(table.map(lambda x: isinstance(x, float) and 0 < x < 6e-79), 0.0)
-            for name in table.columns[table.dtypes == "object"]:
-                table[name] = [
-                    delimited.decode(x, encoding) if isinstance(x, bytes) else x
-                    for x in table[name]
-                ]
-    except CEAError:
-        raise
-    except Exception as error:  # these readers raise many kinds on a damaged file
-        raise DataError(f"Cannot read {path.name} as a {path.suffix} file: {error}") from error
-    return table.set_axis(range(1, len(table) + 1))
+def _without(cells: pd.DataFrame, lines: list[int]) -> pd.DataFrame:
+    if absent := [line for line in lines if line not in cells.index]:
+        raise CEAError(f"skip={absent[0]} is not a line of the file. Lines count from 1.")
+    return cells.drop(lines) if lines else cells

@@ -1,109 +1,105 @@
-"""Decode a text file, find its separator, and split it into cells."""
+"""Find a text file's separator, and split it into cells."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from cearegress.data.reading import r_tables
+from cearegress.data.reading.encodings import decode
 from cearegress.data.reading.grid import as_cells, check_size
-from cearegress.exceptions import CEAError, DataError, FileWarning, warn
+from cearegress.data.reading.source import Source, unknown_kind
+from cearegress.exceptions import CEAError, DataError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 200
+_NUMBER = re.compile(r"-?[0-9]+([.,][0-9]+)?")
 
 
-def decode(content: bytes, encoding: str | None) -> str:
-    """The text of a file, by its byte-order mark, as UTF-8, or else as Windows-1252."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:4000]
-    if marked is None and encoding is None and head.count(0) > len(head) // 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def _records(text: str, separator: str, padded: bool) -> Any:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=padded)
+
+
+def _sample(text: str, separator: str, padded: bool) -> list[list[str]]:
+    """The first rows that are not empty, or none if they cannot be split this way."""
     try:
-        return content.decode(marked or encoding or "utf-8")
-    except LookupError:
-        raise CEAError(f"encoding={encoding!r} is unknown. Try 'cp1252' or 'utf-8'.") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        problem = DataError(
-            f"Line {line:,} is not valid {error.encoding}. Give the file's encoding=, "
-            "such as 'cp1250'."
+        rows = _records(text[:1_000_000], separator, padded)
+        return [row for row in itertools.islice(rows, _SAMPLE_ROWS) if row]
+    except csv.Error:
+        return []
+
+
+def _is_even(rows: list[list[str]]) -> bool:
+    """Whether the rows have one width, and the header that or, as R writes it, one less."""
+    widths = {len(row) for row in rows[1:]}
+    return len(widths) == 1 and len(rows[0]) > 1 and widths.pop() - len(rows[0]) in (0, 1)
+
+
+def _without_margins(text: str) -> str:
+    return "\n".join(line.strip(" ") for line in re.split(r"\r\n?|\n", text))
+
+
+def _is_spaced(text: str) -> bool:
+    """Whether spaces separate the fields. They occur within labels too, so ask for much."""
+    if r_tables.has_quoted_names(text, " "):
+        return True
+    if re.match(f"[^\r\n]*[{_SEPARATORS}]", text):
+        return False
+    return any(
+        _is_even(rows)
+        and any(map(_NUMBER.fullmatch, rows[-1]))
+        and not any(cell != cell.strip(_SEPARATORS) for cell in rows[1])
+        for rows in (
+            _sample(text, " ", False),
+            _sample(_without_margins(text[:200_000]), " ", True),
         )
-        # Valid accents elsewhere mean that two encodings are mixed.
-        if marked or encoding or _is_mostly_utf8(content):
-            raise problem from None
-    try:
-        text = content.decode("cp1252")
-    except UnicodeDecodeError:
-        raise problem from None
-    # Currency signs and hard spaces cannot change a label, but another code page's letters can.
-    if word := re.search(r"\w*[^\x00-\x7f£€¥\xa0]\w*", text):
-        warn(
-            f"The file is not UTF-8, and was read as Windows-1252, giving {word[0]!r}. "
-            "If that looks wrong, give encoding=.",
-            FileWarning,
-        )
-    return text
-
-
-def _is_mostly_utf8(content: bytes) -> bool:
-    text = content[:1_000_000].decode("utf-8", "replace")
-    return len(re.findall("[^\x00-\x7f]", text)) > 2 * text.count("\ufffd")
-
-
-def _records(text: str, separator: str) -> Any:
-    return csv.reader(
-        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=separator != "\t"
     )
 
 
 def _find_separator(text: str) -> str:
     """The separator under which the most lines have the same number of fields."""
+    if _is_spaced(text):
+        return " "
     scores = {}
     for separator in _SEPARATORS:
-        try:
-            widths = Counter(
-                map(len, itertools.islice(_records(text[:1_000_000], separator), _SAMPLE_ROWS))
-            )
-        except csv.Error:
-            continue
+        widths = Counter(map(len, _sample(text, separator, separator != "\t")))
         scores[separator] = max((count for width, count in widths.items() if width > 1), default=0)
     if not any(scores.values()):
         raise DataError(
-            "The file has no columns separated by commas, semicolons, tabs or bars. "
+            "The file has no columns separated by commas, semicolons, tabs, bars or spaces. "
             "Give separator=."
         )
     return max(scores, key=lambda separator: scores[separator])
 
 
-def read_cells(path: Path, encoding: str | None, separator: str | None) -> tuple[pd.DataFrame, str]:
+def read_cells(
+    source: Source, encoding: str | None, separator: str | None
+) -> tuple[pd.DataFrame, str]:
     """The file's cells as text, by line number, and its separator. A short line ends in None."""
-    text = decode(path.read_bytes(), encoding).lstrip("\ufeff").rstrip("\x1a\0")
+    text = decode(source.content, encoding).lstrip("\ufeff").rstrip("\x1a\0")
     if not text.strip():
-        raise DataError(f"{path.name} is empty.")
+        raise DataError(f"{source.name} is empty.")
     if "\0" in text:
-        raise DataError(f"{path.name} is not a text file, or its encoding= is needed.")
+        raise unknown_kind(source)
     # Excel's own hint, which stands alone on the first line.
     if hint := re.match(r'"?sep=(.)"?\r?\n', text):
         text, separator = "\n" + text[hint.end() :], separator or hint[1]
     separator = _find_separator(text) if separator is None else separator.replace("\\t", "\t")
     if len(separator) != 1:
         raise CEAError(f"separator must be one character, not {separator!r}.")
-    check_size(text.count(separator), path.name)
+    text, padded = r_tables.with_doubled_quotes(text, separator), separator != "\t"
+    if separator == " ":
+        # Two spaces enclose an empty field, unless they only line the columns up.
+        rows = _sample(text, " ", False)
+        padded = not (_is_even(rows) and all(rows[0]))
+        text = _without_margins(text) if padded else text
+    check_size(text.count(separator), source.name)
     # The csv module tells a short line from empty fields, which pandas' parser does not.
-    reader, rows, lines = _records(text, separator), [], [0]
+    reader, rows, lines = _records(text, separator, padded), [], [0]
     try:
         for row in reader:
             rows.append(row)
@@ -114,11 +110,12 @@ def read_cells(path: Path, encoding: str | None, separator: str | None) -> tuple
             "an unclosed quote."
         ) from None
     width = max(map(len, rows), default=0)
-    check_size(len(rows) * width, path.name)
+    check_size(len(rows) * width, source.name)
     for row, first, last in zip(rows, lines, lines[1:], strict=False):
         # A stray quote swallows whole lines of patients into one field.
         if last - first > 1 and any(
             cell.count(separator) >= width - 1 and re.search("[\r\n]", cell) for cell in row
         ):
             raise DataError(f"Line {first + 1:,} has an unclosed quote. Close or remove it.")
+    r_tables.name_row_names(rows, text, separator)
     return as_cells(rows, [line + 1 for line in lines[:-1]]), separator

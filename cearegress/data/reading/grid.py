@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from cearegress._arguments import listing
+from cearegress.data.reading.sheets import Uncalculated
+from cearegress.data.reading.summaries import refuse_labelled
 from cearegress.exceptions import DataError, FileWarning, warn
 
 MOST_CELLS = 100_000_000
 _SEARCHED_ROWS = 100
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
-_SUMMARY = re.compile(r"(grand |sub ?)?(totals?|sum|mean|average|gesamt|summe):?", re.IGNORECASE)
 
 
 def check_size(cells: int, name: str) -> None:
@@ -59,13 +60,17 @@ def tidy(cells: pd.DataFrame, header: int | None) -> pd.DataFrame:
     if header not in cells.index:
         raise DataError(f"header={header} is an empty line, or past the end. Lines count from 1.")
     names, named = cells.loc[header], filled.loc[header]
+    for name in names:
+        if isinstance(name, Uncalculated):
+            raise name.error()
     body, filled = cells[cells.index > header], filled[filled.index > header]
     last = named[named].index[-1]
     if (stray := filled.loc[:, filled.columns > last].any(axis=1)).any():
         raise DataError(
             f"Line {stray.idxmax():,} has more values than there are column names. "
             "Name every column, "
-            'and quote values that hold the separator, such as "1,200".'
+            'and quote values that hold the separator, such as "1,200". '
+            "From R, write the file with row.names = FALSE."
         )
     body = _patients_only(body, filled, names)
     if (short := body[last].isna()).any():
@@ -132,10 +137,5 @@ def _patients_only(body: pd.DataFrame, filled: pd.DataFrame, names: pd.Series) -
     body = body.drop(skipped)
     if body.empty:
         raise DataError("The file has column names, but no patients below them.")
-    for column, cell in body.iloc[-1].items():
-        if isinstance(cell, str) and _SUMMARY.fullmatch(cell) and (body[column] == cell).sum() == 1:
-            raise DataError(
-                f"Line {body.index[-1]:,}, {cell!r}, looks like a summary and not a "
-                "patient. Delete it."
-            )
+    refuse_labelled(body)
     return body

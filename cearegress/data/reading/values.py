@@ -1,7 +1,9 @@
 """Turn columns of text into numbers, where they are numbers."""
 
+import datetime
+import itertools
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -10,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from cearegress._arguments import check_choice
-from cearegress.data.columns import get_column
 from cearegress.data.reading.grid import trimmed
+from cearegress.data.reading.sheets import Uncalculated
 from cearegress.exceptions import DataError, FileWarning, warn
 
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", ".", "#N/A", "NULL", "null", "<NA>")
@@ -27,6 +29,8 @@ _SPELLINGS = str.maketrans(
 )
 # Spellings such as 0.80 and 2.00 are taken to be measurements.
 _CODE = re.compile(r"(?!0\.)[0-9]+(\.0*[1-9][0-9]*)?")
+_SAMPLE_CELLS = 100
+_MOST_STRAYS = 5
 _TRUTH = {"true": True, "false": False}
 
 
@@ -52,7 +56,21 @@ class Conventions:
             check_choice("decimal", self.decimal, (".", ","))
 
     def for_separator(self, separator: str) -> "Conventions":
-        return replace(self, presumed="." if separator == "," else None)
+        return replace(self, presumed="." if separator in ", " else None)
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        readings = filter(None, map(_read, self.missing))
+        return [next(iter(reading.values.values())) for reading in readings]
+
+    @property
+    def missing_labels(self) -> list[str]:
+        """The codes beyond the defaults. A label such as "NA" was put in the file on purpose."""
+        stated = list(self.missing)
+        if set(MISSING) <= set(stated):
+            for default in MISSING:
+                stated.remove(default)
+        return stated
 
 
 @dataclass(frozen=True)
@@ -83,7 +101,23 @@ def _read(cell: Any) -> _Reading | None:
     return _Reading(values, found["before"] or found["after"]) if values else None
 
 
-class _Column:
+def is_number(cell: Any) -> bool:
+    """Whether a cell can be read as a number."""
+    return _read(cell) is not None
+
+
+def _is_among(cell: Any, numbers: Sequence[float]) -> bool:
+    reading = _read(cell) if numbers else None
+    return reading is not None and any(value in numbers for value in reading.values.values())
+
+
+def _duration(cell: Any) -> Any:
+    if not isinstance(cell, datetime.time):
+        return cell
+    return datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+
+
+class CellColumn:
     """A column's distinct cells, and what they could mean as numbers."""
 
     def __init__(self, column: pd.Series, missing: Sequence[str]) -> None:
@@ -103,16 +137,31 @@ class _Column:
             if len(r.values) == 1
         }
 
+    def _line(self, cell: Any) -> int:
+        return int(self.column.index[np.argmax(self._codes == self._cells.index(cell))])
+
     def _where(self, cell: Any) -> str:
-        line = self.column.index[np.argmax(self._codes == self._cells.index(cell))]
-        return f"{cell!r} in line {line:,}"
+        return f"{cell!r} in line {self._line(cell):,}"
+
+    def check_calculated(self) -> None:
+        """Refuse a formula without a result."""
+        if not self._readings and Uncalculated in set(map(type, self._cells)):
+            raise next(cell for cell in self._cells if isinstance(cell, Uncalculated)).error()
+
+    def strays(self) -> dict[str, int]:
+        """The first texts in a column that is mostly numbers, with their lines."""
+        sample = self._cells[:_SAMPLE_CELLS]
+        if self._readings or 2 * sum(map(is_number, sample)) < len(sample):
+            return {}
+        texts = (cell for cell in self._cells if isinstance(cell, str) and not is_number(cell))
+        return {text: self._line(text) for text in itertools.islice(texts, _MOST_STRAYS)}
 
     def labels(self, absent: Sequence[float]) -> pd.Series:
         """The cells as text. Numbers among ``absent`` are missing, however they are written."""
         labels: list[Any] = []
         for cell in self._cells:
             reading = _read(cell)
-            if reading and any(value in absent for value in reading.values.values()):
+            if _is_among(cell, absent):
                 labels.append(np.nan)
             elif reading and not isinstance(cell, str):
                 if cell % 1:
@@ -147,6 +196,11 @@ class _Column:
         if not self._readings:
             truths = [_TRUTH.get(str(cell).casefold()) for cell in self._cells]
             cells = self._cells if None in truths else truths
+            if datetime.timedelta in set(map(type, cells)):
+                # A workbook shows a duration of under a day as a time of day.
+                cells = [_duration(cell) for cell in cells]
+            elif absent := conventions.missing_numbers:
+                cells = [np.nan if _is_among(cell, absent) else cell for cell in cells]
             return pd.Series(np.array([*cells, np.nan], dtype=object)[self._codes]).infer_objects()
         name = self.column.name
         units = {r.unit: cell for r, cell in zip(self._readings, self._cells, strict=True)}
@@ -191,49 +245,4 @@ class _Column:
         raise DataError(
             f"Column {name!r} holds {self._where(unclear[0])}, which could have a decimal mark or "
             "a thousands separator. Say which mark is decimal, with decimal='.' or decimal=','."
-        )
-
-
-def convert(
-    table: pd.DataFrame,
-    conventions: Conventions,
-    wanted: Sequence[Hashable] | None,
-    codes: Sequence[Hashable],
-) -> pd.DataFrame:
-    """The table with its columns read, but for ``codes``, and its rows numbered from zero."""
-    names = list(table.columns if wanted is None else wanted)
-    given = {name: get_column(table, name) for name in names}
-    labels = {name: _Column(get_column(table, name), conventions.missing) for name in codes}
-    texts = {
-        name: _Column(column, conventions.missing)
-        for name, column in table.items()
-        if name not in labels
-        and (pd.api.types.is_object_dtype(column.dtype) or isinstance(column.dtype, pd.StringDtype))
-    }
-    marks = {mark for column in texts.values() for mark in column.evidence}
-    readings = filter(None, map(_read, conventions.missing))
-    absent = [next(iter(reading.values.values())) for reading in readings]
-
-    def read(name: Hashable) -> Any:
-        if name in labels:
-            return labels[name].labels(absent)
-        return texts[name].converted(conventions, marks) if name in texts else given[name].array
-
-    found = pd.DataFrame({name: read(name) for name in names})
-    for name, column in found.select_dtypes("number").items():
-        # Stata keeps numbers in single precision.
-        coded = column.isin(np.array(absent, dtype=column.dtype if column.dtype == "f4" else float))
-        found[name] = column.mask(coded)
-    _refuse_totals(found, table.index[-1] if len(table) else 0)
-    return found
-
-
-def _refuse_totals(table: pd.DataFrame, line: int) -> None:
-    """Refuse a last row without a label that adds up the rows above it."""
-    numbers = table.select_dtypes("number")
-    above, last = numbers.iloc[:-1], numbers.iloc[-1:].sum(min_count=1)
-    summed = np.isclose(above.sum(), last, rtol=1e-3, atol=0) & ((above.abs() > 0).sum() > 4)
-    if summed.any() and (summed.all() or table.iloc[-1].isna().any()):
-        raise DataError(
-            f"Line {line:,} holds the sum of {summed.idxmax()!r}, and is not a patient. Delete it."
         )

@@ -2,67 +2,69 @@
 
 import warnings
 import zipfile
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from cearegress._arguments import listing
-from cearegress._optional import require
-from cearegress.data.reading.grid import as_cells, check_size
-from cearegress.exceptions import CEAError, DataError
+from cearegress.data.reading import ods, xls, xlsx
+from cearegress.data.reading.grid import as_cells
+from cearegress.data.reading.sheets import Contents, Sheet
+from cearegress.data.reading.source import Source
+from cearegress.exceptions import CEAError, DataError, FileWarning, warn
 
 LARGEST_UNPACKED = 1024**3
 
 
-def read_cells(path: Path, sheet: str | int | None) -> pd.DataFrame:
+def read_cells(source: Source, kind: str, sheet: str | int | None) -> pd.DataFrame:
     """The sheet's values by row number. Empty cells are empty text."""
-    openpyxl = require("openpyxl")
     try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(item.file_size for item in archive.infolist()) > LARGEST_UNPACKED:
-                raise DataError(
-                    f"{path.name} unpacks to over the limit of 1 GiB. Save the sheet as CSV."
-                )
-        with path.open("rb") as values, path.open("rb") as formulas, warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(values, read_only=True, data_only=True)
-            name, rows = _chosen(book, sheet, path.name)
-            _check_calculated(openpyxl.load_workbook(formulas, read_only=True)[name], rows)
+            sheets = xls.sheets(source) if kind == "xls" else _zipped_sheets(source)
+            contents = _chosen(sheets, sheet, source.name)
     except CEAError:
         raise
     except Exception as error:  # a damaged workbook can raise many kinds
         raise DataError(
-            f"Cannot read {path.name} as an Excel workbook: {error}. Save it as .xlsx or CSV."
+            f"Cannot read {source.name} as a workbook: {error}. Save it as .xlsx or CSV, "
+            "without a password."
         ) from error
-    cells = as_cells(rows, range(1, len(rows) + 1))
+    for doubt in contents.doubts:
+        warn(doubt, FileWarning)
+    _fill_merged(contents)
+    cells = as_cells(contents.rows, range(1, len(contents.rows) + 1))
     return cells.where(cells.notna(), "")
 
 
-def _rows(sheet: Any, name: str) -> list[tuple[Any, ...]]:
-    sheet.reset_dimensions()  # the stated size is often wrong
-    rows, width = [], 0
-    for row in sheet.iter_rows(values_only=True):
-        rows.append(row)
-        width = max(width, len(row))
-        check_size(len(rows) * width, name)
-    return rows
+def _zipped_sheets(source: Source) -> list[Sheet]:
+    with zipfile.ZipFile(source.open()) as archive:
+        if sum(item.file_size for item in archive.infolist()) > LARGEST_UNPACKED:
+            raise DataError(
+                f"{source.name} unpacks to over the limit of 1 GiB. Save the sheet as CSV."
+            )
+        if "content.xml" in archive.namelist():
+            return ods.sheets(archive, source.name)
+        if "[Content_Types].xml" in archive.namelist():
+            return xlsx.sheets(source, archive)
+    raise DataError(f"{source.name} is a zip archive, and not a workbook. Unpack it first.")
 
 
-def _chosen(book: Any, sheet: str | int | None, name: str) -> tuple[str, list[tuple[Any, ...]]]:
-    names = [item.title for item in book.worksheets]
+def _chosen(sheets: list[Sheet], sheet: str | int | None, name: str) -> Contents:
     if sheet is not None:
-        numbered = dict(zip(map(str, range(1, len(names) + 1)), names, strict=True))
-        title = sheet if sheet in names else numbered.get(str(sheet))
-        if title is None:
-            raise DataError(f"{name} has no sheet {sheet!r}. Its sheets are {listing(names)}.")
-        return str(title), _rows(book[title], name)
-    found = {
-        item.title: _rows(item, name) for item in book.worksheets if item.sheet_state == "visible"
-    }
+        titled = {item.title: item for item in sheets}
+        known = {str(number): item for number, item in enumerate(sheets, 1)}
+        wanted = (
+            titled[sheet] if isinstance(sheet, str) and sheet in titled else known.get(str(sheet))
+        )
+        if wanted is None:
+            raise DataError(f"{name} has no sheet {sheet!r}. Its sheets are {listing(titled)}.")
+        return wanted.read()
+    found = {item.title: item.read() for item in sheets if item.visible}
     # A sheet of notes has no three rows of several cells.
     tables = [
-        t for t, rows in found.items() if sum(len(row) - row.count(None) > 1 for row in rows) > 2
+        title
+        for title, contents in found.items()
+        if sum(len(row) - row.count(None) > 1 for row in contents.rows) > 2
     ]
     if not tables:
         raise DataError(f"No sheet of {name} has column names with patients below them.")
@@ -71,21 +73,21 @@ def _chosen(book: Any, sheet: str | int | None, name: str) -> tuple[str, list[tu
             f"{len(tables)} sheets of {name} hold a table. Choose one of "
             f"{listing(tables)} with sheet=."
         )
-    return tables[0], found[tables[0]]
+    return found[tables[0]]
 
 
-def _check_calculated(sheet: Any, values: list[tuple[Any, ...]]) -> None:
-    """Refuse formulas without stored results, which would read as missing values."""
-    if not any(None in row for row in values):
-        return
-    sheet.reset_dimensions()
-    blank, calculated = None, False
-    for cells, row in zip(sheet.iter_rows(), values, strict=True):
-        for cell, value in zip(cells, row, strict=True):
-            if cell.data_type == "f":
-                # A formula may also give empty text; then the others have results.
-                calculated, blank = calculated or value is not None, blank or cell.coordinate
-    if blank and not calculated:
-        raise DataError(
-            f"Cell {blank} has a formula but no stored result. Open and save the workbook in Excel."
-        )
+def _fill_merged(contents: Contents) -> None:
+    """Give a merged cell's value to each of its rows, in place.
+
+    It is not spread sideways, where it is a title or a note. Nor does it make a patient of a row
+    that holds nothing else.
+    """
+    rows = contents.rows
+    for top, bottom, column in contents.merges:
+        if top >= len(rows) or column >= len(rows[top]):
+            continue
+        for row in rows[top + 1 : bottom + 1]:
+            if row.count(None) < len(row):
+                row += [None] * (column + 1 - len(row))
+                if row[column] is None:
+                    row[column] = rows[top][column]
