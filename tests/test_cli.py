@@ -122,15 +122,15 @@ def test_codes_can_be_kept_apart(run, trial):
 @pytest.mark.parametrize("suffix", ["dta", "sav", "parquet"])
 def test_a_published_trial_in_other_formats(real, run, tmp_path, suffix):
     labels = {
-        "abcix": {0: "0", 1: "1"},
+        "abcix": {0: "Usual care", 1: "Abciximab"},
         "stent": {0: "No", 1: "Yes"},
         "lifepres": {0: "Died within six months"},
         "ejecfrac": {90: "90 or more"},
     }
     line = "--formula 'cardbill + lifepres ~ abcix + stent + ejecfrac' --treatment abcix --wtp 500"
     expected = run(f"fit {shlex.quote(str(DATA / 'lindner.csv'))} {line}")[1]
-    for arms, control in ({0: "0", 1: "1"}, 0), ({0: "Usual care", 1: "Abciximab"}, "'Usual care'"):
-        path = save(real("lindner"), tmp_path, suffix, labels | {"abcix": arms})
+    path = save(real("lindner"), tmp_path, suffix, labels)
+    for control in ["'Usual care'", *([] if suffix == "parquet" else [0])]:
         status, found, _ = run(f"fit {path.name} {line} --control {control}")
         numbers = [re.findall(r"-?\d[\d,.]*[,.]\d+|\d{2,}", text) for text in (found, expected)]
         assert status == 0 and len(numbers[1]) > 50 and numbers[0] == numbers[1]

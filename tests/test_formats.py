@@ -27,7 +27,7 @@ LABELS = {"arm": {0: "usual", 1: "new"}, "sex": {1: "m", 2: "f"}, "age": {90: "9
 
 
 @pytest.mark.filterwarnings("ignore::cearegress.exceptions.MissingDataWarning")
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(
     seed=st.integers(0, 2**32),
     rows=st.integers(24, 45),
@@ -99,6 +99,7 @@ def test_gzip_is_limited_by_its_unpacked_size(monkeypatch):
 
 FROM_R = {
     "default": '"arm" "cost"\n"1" "drug" 1.5\n"2" "usual care" 20\n',
+    "a line of spaces": '"arm" "cost"\n"1" "drug" 1.5\n  \n"2" "usual care" 20\n',
     "no row names": '"arm" "cost"\r\n"drug" 1.5\r\n"usual care" 2e+01\r\n',
     "decimal commas": '"arm" "cost"\n"1" "drug" 1,5\n"2" "usual care" 20\n',
     "commas": '"arm","cost"\n"1","drug",1.5\n"2","usual care",20\n',

@@ -173,7 +173,7 @@ def test_variable_labels_are_kept_as_built_in_types(coded, tmp_path, suffix):
 
 @pytest.mark.parametrize("version, long", [(114, []), (117, []), (117, ["site"])])
 def test_the_encoding_of_old_stata_files(tmp_path, version, long):
-    word, path = "Łódź".encode("cp1250").decode("latin-1"), tmp_path / "a.dta"
+    word, path = "Lodz", tmp_path / "a.dta"
     pd.DataFrame({"site": [word, "b"], "arm": [0, 1]}).to_stata(
         path,
         version=version,
@@ -182,6 +182,7 @@ def test_the_encoding_of_old_stata_files(tmp_path, version, long):
         variable_labels={"site": word},
         **({"convert_strl": long} if long else {}),
     )
+    path.write_bytes(path.read_bytes().replace(b"Lodz", "Łódź".encode("cp1250")))
     data = cea.read_trial(path, encoding="cp1250")
     assert data.site[0] == data.arm[0] == data.attrs["variable_labels"]["site"] == "Łódź"
     with pytest.warns(cea.FileWarning, match="encoding="):

@@ -65,6 +65,8 @@ SAME = {
     "thousands": with_costs('"$1,234.50"', "($20.25)", '"$1,000,000.75"'),
     "points for thousands": with_costs("1.234,5 €", "-20,25 €", "1.000.000,75 €", text=EUROPEAN),
     "spaces for thousands": with_costs("1\xa0234,5", "\u221220,25", "1 000 000,75", text=EUROPEAN),
+    "full-width digits": TEXT.replace("0.5", "\uff10\uff0e\uff15"),
+    "title of two words": "Trial extract\n" + TEXT.replace(",", ", "),
     "titles": "Trial extract\nMade in May, by the unit\n\n" + TEXT,
     "padded title": "Trial extract,,\n,,\n" + TEXT,
     "empty rows": TEXT.replace("\ndrug", "\n\n,,\ndrug") + "\n\n",

@@ -242,8 +242,10 @@ def test_a_row_of_units(patients, tmp_path, suffix, arm):
     path = save(pd.concat([units, patients]), tmp_path, suffix)
     assert np.allclose(cea.read_trial(path, skip=2).cost, patients.cost, rtol=1e-14)
     if suffix == "xlsx" and arm is None:
+        with pytest.warns(cea.FileWarning, match="units.*skip=2"):
+            data = cea.read_trial(path)
         with pytest.warns(cea.MissingDataWarning, match="Dropped 1 of 41"):
-            fit(cea.read_trial(path))
+            fit(data)
     else:
         with pytest.raises(cea.DataError, match="Line 2 holds 'GBP' in 'cost'.*units.*skip=2"):
             cea.read_trial(path)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cearegress._arguments import listing, suggestion
 from cearegress._arrays import Array
-from cearegress.data.columns import as_labels, check_not_blank, from_codes, levels_of, lookalikes
+from cearegress.data.columns import as_labels, check_not_blank, levels_of, lookalikes
 from cearegress.data.labels import is_binary, value_codes
 from cearegress.exceptions import DataError
 
@@ -95,11 +95,6 @@ def check_arm_sizes(
                 f"{_FEWEST_PATIENTS} are needed to estimate its variance. Check the label and "
                 "the missing values, or leave the arm out with subset=."
             )
-
-
-def everyone_in(arm: int, arms: tuple[Hashable, ...], rows: int) -> pd.Categorical:
-    """The treatment column had every patient been given one arm."""
-    return from_codes(np.full(rows, arm), arms)
 
 
 def arm_positions(column: pd.Series, arms: tuple[Hashable, ...]) -> Array:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ def why_text(name: Hashable, labels: pd.Categorical) -> str:
             f"Recode it, or read the file with codes={name!r} if the codes are the values meant."
         )
     # A stray's own row may have been dropped since, leaving the numbers around it as text.
-    value = next((text for text in origin.strays if text in levels), None)
+    value: Any = next((text for text in origin.strays if text in levels), None)
     if value is None:
         value = _offender(levels)
         if origin.strays and _is_number(value):

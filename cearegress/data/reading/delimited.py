@@ -12,7 +12,7 @@ import pandas as pd
 from cearegress.data.reading import r_tables
 from cearegress.data.reading.encodings import decode
 from cearegress.data.reading.grid import as_cells, check_size
-from cearegress.data.reading.source import Source, unknown_kind
+from cearegress.data.reading.source import Source
 from cearegress.exceptions import CEAError, DataError
 
 _SEPARATORS = "\t;|,"
@@ -35,7 +35,7 @@ def _sample(text: str, separator: str, padded: bool) -> list[list[str]]:
 
 def _is_even(rows: list[list[str]]) -> bool:
     """Whether the rows have one width, and the header that or, as R writes it, one less."""
-    widths = {len(row) for row in rows[1:]}
+    widths = {len(row) for row in rows[1:] if any(row)}
     return len(widths) == 1 and len(rows[0]) > 1 and widths.pop() - len(rows[0]) in (0, 1)
 
 
@@ -52,7 +52,7 @@ def _is_spaced(text: str) -> bool:
     return any(
         _is_even(rows)
         and any(map(_NUMBER.fullmatch, rows[-1]))
-        and not any(cell != cell.strip(_SEPARATORS) for cell in rows[1])
+        and all(_NUMBER.fullmatch(cell) for cell in rows[1] if set(cell) & set(_SEPARATORS))
         for rows in (
             _sample(text, " ", False),
             _sample(_without_margins(text[:200_000]), " ", True),
@@ -83,8 +83,12 @@ def read_cells(
     text = decode(source.content, encoding).lstrip("\ufeff").rstrip("\x1a\0")
     if not text.strip():
         raise DataError(f"{source.name} is empty.")
-    if "\0" in text:
-        raise unknown_kind(source)
+    if (zero := text.find("\0")) >= 0:
+        line = text.count("\n", 0, zero) + 1
+        raise DataError(
+            f"Line {line:,} holds a zero byte, so {source.name} is damaged, or is a binary file "
+            "of unknown kind. Save it again as CSV."
+        )
     # Excel's own hint, which stands alone on the first line.
     if hint := re.match(r'"?sep=(.)"?\r?\n', text):
         text, separator = "\n" + text[hint.end() :], separator or hint[1]

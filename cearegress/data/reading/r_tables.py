@@ -34,7 +34,7 @@ def name_row_names(rows: list[list[str]], text: str, separator: str) -> None:
     """
     if len(rows) < 2 or len(rows[1]) != len(rows[0]) + 1:
         return
-    header, body = rows[0], [row for row in rows[1:] if row]
+    header, body = rows[0], [row for row in rows[1:] if any(map(str.strip, row))]
     if not all(header) or any(len(row) != len(header) + 1 for row in body):
         return
     names = [row[0] for row in body]

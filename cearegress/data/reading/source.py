@@ -126,16 +126,11 @@ def kind_of(source: Source, encoding: str | None, separator: str | None) -> str:
     if claimed := _SUFFIXES.get(PurePath(source.name).suffix.lower()):
         return claimed
     if _is_binary(head, encoding, separator):
-        raise unknown_kind(source)
+        raise DataError(
+            f"{source.name} is a binary file of unknown kind. Save the table as CSV, Excel, "
+            "OpenDocument, Stata, SAS, SPSS or Parquet."
+        )
     return "text"
-
-
-def unknown_kind(source: Source) -> DataError:
-    """The error for a file that is neither text nor a known format."""
-    return DataError(
-        f"{source.name} is a binary file of unknown kind. Save the table as CSV, Excel, "
-        "OpenDocument, Stata, SAS, SPSS or Parquet."
-    )
 
 
 def _is_binary(head: bytes, encoding: str | None, separator: str | None) -> bool:

@@ -12,7 +12,7 @@ from cearegress.data.reading import labelled, summaries
 from cearegress.data.reading.stored import Stored
 from cearegress.data.reading.values import CellColumn, Conventions, is_number
 from cearegress.data.stray_text import MISSING_MARK
-from cearegress.exceptions import DataError
+from cearegress.exceptions import DataError, FileWarning, warn
 
 _SAMPLE_ROWS = 200
 
@@ -112,11 +112,15 @@ def _refuse_units(table: pd.DataFrame, names: list[Hashable], conventions: Conve
         return
     for name in (name for name in names if name in first):
         values = [cell for cell in below[name].dropna() if cell not in absent]
-        # A workbook's numbers stay numbers, and a model drops a row that has gaps, with a warning.
-        harmless = len(first) < table.shape[1] and not any(isinstance(x, str) for x in values)
-        if len(values) > 1 and all(map(is_number, values)) and not harmless:
-            raise DataError(
-                f"Line {table.index[0]:,} holds {first[name]!r} in {name!r}, a column of numbers, "
-                f"and looks like a row of units or descriptions. Leave it out with "
-                f"skip={table.index[0]}, or if it is a patient, give missing={first[name]!r}."
-            )
+        if len(values) < 2 or not all(map(is_number, values)):
+            continue
+        message = (
+            f"Line {table.index[0]:,} holds {first[name]!r} in {name!r}, a column of numbers, "
+            f"and looks like a row of units or descriptions. Leave it out with "
+            f"skip={table.index[0]}, or if it is a patient, give missing={first[name]!r}."
+        )
+        # A workbook's numbers stay numbers, and a model drops a row that has gaps.
+        if len(first) == table.shape[1] or any(isinstance(cell, str) for cell in values):
+            raise DataError(message)
+        warn(message, FileWarning)
+        return

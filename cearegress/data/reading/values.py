@@ -26,6 +26,7 @@ _AMOUNT = re.compile(
 )
 _SPELLINGS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
+    | {chr(ord(mark) + 0xFEE0): mark for mark in "0123456789.,-"}  # typed at full width
 )
 # Spellings such as 0.80 and 2.00 are taken to be measurements.
 _CODE = re.compile(r"(?!0\.)[0-9]+(\.0*[1-9][0-9]*)?")
@@ -121,9 +122,11 @@ class CellColumn:
     """A column's distinct cells, and what they could mean as numbers."""
 
     def __init__(self, column: pd.Series, missing: Sequence[str]) -> None:
-        self.column = column = column.astype(object).map(trimmed).astype(object)
-        self._codes, cells = pd.factorize(column.where(~column.isin([*missing, ""])))
-        self._cells = list(cells)
+        self.column = column
+        spellings, distinct = pd.factorize(column.astype(object).to_numpy())
+        tidied = pd.Series([trimmed(cell) for cell in distinct], dtype=object)
+        codes, cells = pd.factorize(tidied.where(~tidied.isin([*missing, ""])).to_numpy())
+        self._codes, self._cells = np.append(codes, -1)[spellings], list(cells)
         self._readings: list[_Reading] = []
         for cell in self._cells:
             if (reading := _read(cell)) is None:
