@@ -41,7 +41,7 @@ def test_missing_value_codes_warn(trial, column, codes):
         res = sur(data, "I(cost + drug) + qaly ~ arm + age")
     assert "code for a missing value" in " ".join(res.summary().notes)
     with pytest.warns(cea.SuspectValueWarning, match=message):
-        cea.SURRatioModel(data[["cost", "qaly"]], data[["age"]].assign(const=1))
+        cea.SURRatioModel(data[["cost", "qaly"]], data[["age"]].assign(const=1)).fit()
 
 
 @pytest.mark.parametrize(

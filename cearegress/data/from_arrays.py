@@ -14,6 +14,7 @@ from cearegress.data.columns import Column, as_numbers, from_codes, read_column
 from cearegress.data.foreign import by_position, to_pandas
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_formula import check_designs
+from cearegress.data.plausible import codes_in_columns
 from cearegress.data.rows import complete_rows
 from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.exceptions import DataError
@@ -115,6 +116,7 @@ def sample_from_arrays(
         covariates=tuple(str(name) for name in names if len(pd.unique(columns[name])) > 1),
         modifiers=(),
         notes=(*rows.report(), *notes),
+        suspect=codes_in_columns(columns, outcomes.columns[:1]),
     )
     check_designs(layout, patients)
     return Sample(layout, patients)

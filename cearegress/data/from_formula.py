@@ -33,7 +33,7 @@ from cearegress.data.formula import (
     subtracted_columns,
 )
 from cearegress.data.history import history
-from cearegress.data.plausible import missing_code_notes
+from cearegress.data.plausible import codes_in_columns
 from cearegress.data.rows import Rows, as_frame, complete_rows
 from cearegress.data.sample import SPREAD, Equation, Layout, Patients, Sample
 from cearegress.data.subgroups import subgroup_candidates
@@ -101,7 +101,6 @@ def sample_from_formula(
     factors = {code: factor for code, (factor, _, _) in learnt.items()}
     values = {code: value for code, (_, value, _) in learnt.items()}
     _check_levels(factors)
-    notes += _code_notes(outcomes, factors.values(), columns)
     equations = {}
     for key, equation in parsed.items():
         terms, products = code_terms(equation.terms, learnt)
@@ -144,6 +143,7 @@ def sample_from_formula(
         modifiers,
         (*history(data), *rows.report(), *notes),
         tuple(steps),
+        _suspect_values(outcomes, factors.values(), columns),
     )
     check_designs(layout, patients)
     return Sample(layout, patients)
@@ -192,19 +192,13 @@ def _learn(
     return learn_factor(expression, columns | {treatment: from_codes(rows.arm, rows.arms)})
 
 
-def _code_notes(
+def _suspect_values(
     outcomes: Mapping[str, Expression], factors: Iterable[Factor], columns: Mapping[str, Column]
-) -> list[str]:
+) -> tuple[str, ...]:
     """Look for missing-value codes in every column that is taken as a number."""
-    measured = [name for factor in factors if factor.levels is None for name in factor.columns]
-    return [
-        note
-        for name in dict.fromkeys(
-            [*outcomes["cost"].columns, *outcomes["effect"].columns, *measured]
-        )
-        if isinstance(column := columns[name], np.ndarray)
-        for note in missing_code_notes(name, column, costs=name in outcomes["cost"].columns)
-    ]
+    names = [name for outcome in outcomes.values() for name in outcome.columns]
+    names += [name for factor in factors if factor.levels is None for name in factor.columns]
+    return codes_in_columns({name: columns[name] for name in names}, outcomes["cost"].columns)
 
 
 def check_designs(layout: Layout, patients: Patients) -> None:

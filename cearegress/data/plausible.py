@@ -1,6 +1,7 @@
 """Notice values that are more likely codes for "missing" than measurements."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,20 @@ _FEWEST_IN_A_PILE = 3
 
 
 def missing_code_notes(name: Hashable, values: Array, costs: bool = True) -> list[str]:
-    """Warn if a column holds codes such as -99 that its other values do not account for.
+    """Warn of `missing_codes`, and return the message."""
+    return [warn(message, SuspectValueWarning) for message in missing_codes(name, values, costs)]
+
+
+def codes_in_columns(columns: Mapping[Any, Any], costs: Collection[Hashable]) -> tuple[str, ...]:
+    """`missing_codes` for each column of numbers; those named in ``costs`` are money."""
+    numbers = {name: own for name, own in columns.items() if isinstance(own, np.ndarray)}
+    return tuple(
+        m for name, own in numbers.items() for m in missing_codes(name, own, name in costs)
+    )
+
+
+def missing_codes(name: Hashable, values: Array, costs: bool) -> list[str]:
+    """A message if a column holds codes such as -99 that its other values do not account for.
 
     Parameters
     ----------
@@ -26,7 +40,7 @@ def missing_code_notes(name: Hashable, values: Array, costs: bool = True) -> lis
         The column, for the message.
     values : ndarray
         Its numbers, with NaN where they are missing.
-    costs : bool, default True
+    costs : bool
         Whether they are amounts of money, among which a negative one or a pile-up is unusual.
     """
     if values.dtype.kind not in "if" or not len(values):
@@ -43,7 +57,7 @@ def missing_code_notes(name: Hashable, values: Array, costs: bool = True) -> lis
         "like a code for a missing value but is taken as a number. If it is a code, pass "
         f"missing={shown} to read_trial, or replace it with NaN."
     )
-    return [warn(message, SuspectValueWarning)]
+    return [message]
 
 
 def _codes_at_the_ends(values: Array, costs: bool) -> set[float]:

@@ -35,6 +35,7 @@ class Layout:
     ``dropped`` counts incomplete rows by arm, and ``unassigned`` the rows without an arm.
     ``modifiers`` are the ``covariates`` with which a formula lets the treatment effect vary.
     ``steps`` are sentences on how the rows and values were chosen, for the methods paragraph.
+    ``suspect`` are doubts about values, of which each fit that succeeds warns.
     """
 
     treatment: Hashable | None
@@ -48,6 +49,7 @@ class Layout:
     modifiers: tuple[str, ...]
     notes: tuple[str, ...]
     steps: tuple[str, ...] = ()
+    suspect: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:

@@ -18,7 +18,14 @@ from cearegress.data.formula import OUTCOMES
 from cearegress.data.repeats import repeat_notes
 from cearegress.data.subgroups import Subgroups, find_subgroups
 from cearegress.decision.arm_means import ArmMeans, Draws
-from cearegress.exceptions import CEAError, DataError, DesignWarning, UnavailableError, warn
+from cearegress.exceptions import (
+    CEAError,
+    DataError,
+    DesignWarning,
+    SuspectValueWarning,
+    UnavailableError,
+    warn,
+)
 from cearegress.inference.estimates import Scalar, skewness_constant
 from cearegress.inference.freedom import Freedom, degrees
 from cearegress.inference.intervals import BOOTSTRAP_METHODS
@@ -500,7 +507,9 @@ def finished(
     """The results of any fit, with its clusters if there are any, and the checks on its rows."""
     if cov_kwds:
         model, fit = _clustered(model, fit, cov_kwds["groups"])
-    fit = replace(fit, notes=(*fit.notes, *repeat_notes(model._layout, model._patients)))
+    notes = [warn(message, SuspectValueWarning) for message in model._layout.suspect]
+    notes += repeat_notes(model._layout, model._patients)
+    fit = replace(fit, notes=(*fit.notes, *notes))
     return CEResultsWrapper(model._results_class(model, fit))
 
 

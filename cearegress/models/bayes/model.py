@@ -138,7 +138,7 @@ class BayesianCEModel(CEModel):
         """
         draws, seed = check_count("draws", draws, 100), check_seed(rng)
         sampler = Sampler(
-            self._layout, self._patients, self._spread, self._bivariate, self._options["prior"]
+            self._layout, self._patients, self._bivariate, self._options["prior"], self._spread
         )
         sampled = sampler.sample(draws, np.random.default_rng(seed))
         effective, rhat = (float(draws), 1.0) if sampler.exact else diagnose(sampled, CHAINS)

@@ -29,10 +29,11 @@ class Sampler:
         self,
         layout: Layout,
         patients: Patients,
-        groups: SpreadGroups,
         bivariate: bool,
         prior: dict[str, Any],
+        groups: SpreadGroups | None = None,
     ) -> None:
+        groups = groups or SpreadGroups(layout, {})
         self._moments = moments = Moments(layout, patients)
         group = groups.of(patients.exog, patients.arm)
         self._bivariate, self._order = bivariate, pd.unique(group[canonical_order(patients)])

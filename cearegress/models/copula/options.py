@@ -132,7 +132,10 @@ def _refuse(layout: Layout, key: str, values: Array, outside: Array, problem: st
 def _check_cost(layout: Layout, cost: Array, family: str, hurdle: bool, zero: Array) -> None:
     if MARGINS[family].positive or hurdle:
         owner = f"the {family} family" if MARGINS[family].positive else "a hurdle"
-        advice = "Use cost_family='normal', or SURRatioModel."
+        advice = (
+            "If it is a code for a missing value, make it NaN. Otherwise use cost_family='normal', "
+            "or SURRatioModel."
+        )
         _refuse(layout, "cost", cost, cost < 0, f"but {owner} takes no negative values. {advice}")
     if MARGINS[family].positive:
         problem = f"which the {family} family can only take with a hurdle. Leave out hurdle=False."

@@ -80,7 +80,8 @@ class QuasiFamily:
             takes = "values from 0 to 1" if self.name == "Binomial" else "no negative values"
             raise DataError(
                 f"The outcome {outcome!r} holds {y[outside][0]:g}, but the {self.name} family "
-                f"takes {takes}. Use the 'gaussian' family."
+                f"takes {takes}. If it is a code for a missing value, make it NaN. Use the "
+                "'gaussian' family otherwise."
             )
 
     def mean(self, eta: Array) -> Array:
