@@ -85,6 +85,8 @@ def test_the_home_folder(trial, tmp_path, monkeypatch):
     (tmp_path / "a.csv").write_text(TEXT)
     assert_frame_equal(cea.read_trial("~/a.csv"), TABLE)
     res = cea.SURRatioModel.from_formula("cost + qaly ~ 1", trial).fit()
+    res.save("~/a.pickle")
+    assert cea.SURRatioResults.load("~/a.pickle").nobs == res.nobs
     assert res.report("~/a.md", 1) == tmp_path / "a.md" and (tmp_path / "a.md").is_file()
 
 

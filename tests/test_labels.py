@@ -227,3 +227,11 @@ def test_sas_keeps_its_last_patient_and_refuses_damage(coded, tmp_path, suffix):
         path.write_bytes(damaged)
         with pytest.raises(cea.DataError, match=message):
             cea.read_trial(path)
+
+
+def test_an_outcome_cannot_compare_codes_with_a_label(coded, tmp_path):
+    data = cea.read_trial(save(coded, tmp_path, "dta", WELL))
+    formula = "I(cost + 500 * (well == {})) + time ~ arm"
+    assert_allclose(increments(data, formula.format(1)), increments(coded, formula.format(1)))
+    with pytest.raises(cea.FormulaError, match="'well' stands for its codes"):
+        increments(data, formula.format("'No, well'"))

@@ -249,3 +249,9 @@ def test_a_row_of_units(patients, tmp_path, suffix, arm):
     else:
         with pytest.raises(cea.DataError, match="Line 2 holds 'GBP' in 'cost'.*units.*skip=2"):
             cea.read_trial(path)
+
+
+def test_a_stray_value_in_a_covariate(patients):
+    data = read(patients.assign(age=["#NULL!", *range(39)]))
+    with pytest.raises(cea.DataError, match="'age'.*'#NULL!' in row 0.*line 2.*missing='#NULL!'"):
+        cea.SURRatioModel.from_formula("cost + qaly ~ age", data)

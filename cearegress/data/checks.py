@@ -13,11 +13,11 @@ from cearegress.data.columns import (
     MOST_CODES,
     Column,
     check_not_blank,
-    least_numeric,
     levels_of,
     lookalikes,
     number_like,
 )
+from cearegress.data.stray_text import why_text
 from cearegress.exceptions import DataError, DesignWarning, FormulaError, warn
 
 # The share of a column's length that must lie outside the span of the columns before it.
@@ -37,9 +37,9 @@ def check_text_covariate(name: Hashable, labels: pd.Categorical, declared: bool)
     numbers = [] if declared else number_like(levels)
     if len(levels) > 2 and 2 * len(numbers) > len(levels):
         message = (
-            f"The covariate {name!r} looks like numbers held as text, for example "
-            f"{least_numeric(levels)!r}, which makes {len(levels):,} separate categories. Convert "
-            f"it with pandas.to_numeric, or write C({as_term(name)}) if categories are meant."
+            f"The covariate {name!r} looks like numbers held as text, which makes {len(levels):,} "
+            f"separate categories. {why_text(name, labels)} If categories are meant, write "
+            f"C({as_term(name)})."
         )
         if len(levels) > MOST_CODES:
             raise DataError(message)

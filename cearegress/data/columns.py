@@ -196,13 +196,6 @@ def number_like(levels: Sequence[Any]) -> list[Any]:
     return [level for level in levels if re.fullmatch(pattern, str(level))]
 
 
-def least_numeric(levels: Sequence[Any]) -> Any:
-    """The level most likely to be what keeps a column from being read as numbers."""
-    numbers = pd.to_numeric(pd.Series(list(map(str, levels))), errors="coerce")
-    unreadable = [level for level, ok in zip(levels, np.isfinite(numbers), strict=True) if not ok]
-    return min(unreadable or levels, key=lambda level: bool(re.fullmatch(_NUMBER, str(level))))
-
-
 def check_not_blank(name: Hashable, levels: Sequence[Any]) -> None:
     """Refuse empty text, which is neither a label nor marked as missing."""
     for level in levels:

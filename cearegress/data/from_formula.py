@@ -1,5 +1,6 @@
 """Build a sample from formulas and a DataFrame."""
 
+import ast
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from patsy import Sum, Treatment
 
+from cearegress._arguments import as_list
 from cearegress._arrays import Array
 from cearegress.data import checks
 from cearegress.data.arms import arm_positions
@@ -241,6 +243,7 @@ def _outcome(expression: Expression, columns: Mapping[str, Column]) -> Array:
     if expression.bare:
         return as_numbers(expression.bare, columns[expression.bare])
     numbers = {name: as_numbers(name, columns[name]) for name in expression.columns}
+    _refuse_compared_labels(expression, columns)
     factor, values, _ = learn_factor(expression, numbers)
     if not factor.rowwise:
         raise FormulaError(
@@ -252,6 +255,20 @@ def _outcome(expression: Expression, columns: Mapping[str, Column]) -> Array:
     if factor.levels is not None or values.shape[1] != 1:
         raise FormulaError(f"The outcome {expression.code!r} must be one number per patient.")
     return values[:, 0]
+
+
+def _refuse_compared_labels(expression: Expression, columns: Mapping[str, Column]) -> None:
+    """In an outcome a labelled column is its codes, which would never equal a label."""
+    nodes = ast.walk(ast.parse(expression.code, mode="eval"))
+    values = [node.value for node in nodes if isinstance(node, ast.Constant)]
+    values += [x for value in expression.outside.values() for x in as_list(value)]
+    texts = [x for x in values if isinstance(x, str) and x not in expression.columns]
+    for name in expression.columns:
+        if texts and isinstance(columns[name], pd.Categorical):
+            raise FormulaError(
+                f"In the outcome {expression.code!r}, {name!r} stands for its codes, 0 and 1, so "
+                f"it cannot be compared with {texts[0]!r}. Write {checks.as_term(name)} == 1 or 0."
+            )
 
 
 def _check_covariates(

@@ -152,7 +152,8 @@ def test_subgroups_without_an_interaction_warn(res):
 def test_one_mask_is_applied_before_stateful_transforms(case, trial, backend):
     formulas = {"cost": "cost ~ arm * center(age)", "effect": "qaly ~ arm + sex"}
     lost = {
-        "qaly": (trial.age > 76) & (trial.time > 1),
+        # Under loss to follow-up a row that lacks only its total stays; see test_horizon.py.
+        "qaly": (trial.age > 76) & (trial.time > 1) & ("horizon" not in case.options),
         "age": trial.index == 3,
         "sex": trial.index == 5,
     }

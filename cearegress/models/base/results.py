@@ -489,6 +489,11 @@ class CEResultsWrapper(LikelihoodResultsWrapper):
     def save(self, *args: Any, **kwargs: Any) -> None:
         self._results.save(*args, **kwargs)
 
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Open saved results, as `CEResults.load` does."""
+        return saving.read(fname)
+
     conf_int.__doc__, save.__doc__ = CEResults.conf_int.__doc__, CEResults.save.__doc__
 
     def __repr__(self) -> str:

@@ -8,10 +8,9 @@ fields, are the format: a new field needs a default, and a renamed one a migrati
 import os
 import pickle
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any
 
-from cearegress._arguments import listing
+from cearegress._arguments import check_path, listing
 from cearegress._version import __version__
 from cearegress.data.coding import Product
 from cearegress.data.factors import Factor
@@ -86,7 +85,7 @@ def write(results: Any, target: Any) -> None:
     finally:
         _PACKED.reset(token)
     if isinstance(target, str | os.PathLike):
-        write_atomically(Path(target), content)
+        write_atomically(check_path(target), content)
     else:
         target.write(content)
     _report_absent_code(layouts)
@@ -116,7 +115,9 @@ def _report_absent_code(layouts: list[Layout]) -> None:
 
 def read(source: Any) -> Any:
     """Unpickle from a path or an open binary file."""
-    content = Path(source).read_bytes() if isinstance(source, str | os.PathLike) else source.read()
+    content = (
+        check_path(source).read_bytes() if isinstance(source, str | os.PathLike) else source.read()
+    )
     try:
         return loads(content)
     except (pickle.UnpicklingError, EOFError) as error:
