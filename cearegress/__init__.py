@@ -1,12 +1,7 @@
 """Cost-effectiveness analysis of patient-level data."""
 
-from cearegress import datasets
+from cearegress import _moved, datasets
 from cearegress._version import __version__
-from cearegress.data.cost_records import accrue
-from cearegress.data.discounting import discount
-from cearegress.data.imputation import missingness
-from cearegress.data.reading import read_trial
-from cearegress.data.utilities import qaly
 from cearegress.decision.optimal import optimal_treatment
 from cearegress.decision.subgroup_test import SubgroupTest
 from cearegress.exceptions import (
@@ -32,17 +27,27 @@ from cearegress.exceptions import (
 from cearegress.inference.confidence_set import ConfidenceSet
 from cearegress.inference.normal_ratio import NormalRatio
 from cearegress.inference.study import simulation_study
-from cearegress.models.base.results import CEResults
+from cearegress.io import read_trial
 from cearegress.models.bayes import BayesianCEModel, BayesianCEResults, ConjugatePrior
 from cearegress.models.censored import CensoredCostRegression, CensoredCostResults
-from cearegress.models.comparison import compare
 from cearegress.models.copula import CopulaCEModel, CopulaCEResults, CopulaSelection
 from cearegress.models.glm import GLMCEModel, GLMCEResults
-from cearegress.models.missing import PooledResults, bootstrap_imputed, impute, pool, tipping_point
 from cearegress.models.multicentre import MultiCentreCEModel, MultiCentreCEResults
-from cearegress.models.published import Estimates, from_json, from_summary
 from cearegress.models.sur import SURRatioModel, SURRatioResults
+from cearegress.prepare.cost_records import accrue
+from cearegress.prepare.discounting import discount
+from cearegress.prepare.imputation import missingness
+from cearegress.prepare.imputing import impute
+from cearegress.prepare.qalys import qaly
+from cearegress.results.comparison import compare
+from cearegress.results.fitted import CEResults
+from cearegress.results.imputed_bootstrap import bootstrap_imputed
+from cearegress.results.pooled import PooledResults, pool
+from cearegress.results.published import Estimates, from_json, from_summary
+from cearegress.results.tipping_point import tipping_point
 from cearegress.survival.concordance import kendall_tau
+
+_moved.install()
 
 __all__ = [
     "BayesianCEModel",

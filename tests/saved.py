@@ -5,9 +5,9 @@ import pickletools
 
 # Files name the functions that rebuild results, and nothing else.
 OURS = {
-    "cearegress.models.base.results.CEResultsWrapper",
-    "cearegress.models.base.results.restore",
-    "cearegress.models.missing.pooling.restore",
+    "cearegress.results.fitted.CEResultsWrapper",
+    "cearegress.results.fitted.restore",
+    "cearegress.results.pooled.restore",
 }
 
 

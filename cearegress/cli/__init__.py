@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from cearegress.cli.commands import demo, fit
 from cearegress.cli.options import FLAGS, parse
 from cearegress.exceptions import CEAError, CEAWarning
-from cearegress.report.table import plain
+from cearegress.report.text_table import plain
 
 
 def _say(kind: str, message: object) -> None:

@@ -10,13 +10,13 @@ import pandas as pd
 from cearegress._arguments import check_path
 from cearegress.cli.names import match_names
 from cearegress.cli.options import MODELS
-from cearegress.data.columns import get_column
-from cearegress.data.labels import value_codes
-from cearegress.data.reading import read_trial
-from cearegress.data.reading.values import MISSING
 from cearegress.datasets import simulate_trial
 from cearegress.exceptions import CEAError, CEAWarning, warn
 from cearegress.inference.intervals import BOOTSTRAP_METHODS
+from cearegress.io import read_trial
+from cearegress.io.labels import value_codes
+from cearegress.io.lookup import get_column
+from cearegress.io.values import MISSING
 from cearegress.models.sur import SURRatioModel
 from cearegress.report.documents import writer_for
 from cearegress.report.plots.style import Units

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from cearegress.data.columns import spelt_as
 from cearegress.data.formula import parse_formula
-from cearegress.data.labels import renamed
+from cearegress.io.labels import renamed
+from cearegress.io.lookup import spelt_as
 
 _COLUMN_FLAGS = ("treatment", "time", "event", "cluster", "centre", "weights")
 

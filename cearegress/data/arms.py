@@ -10,8 +10,8 @@ import pandas as pd
 from cearegress._arguments import listing, suggestion
 from cearegress._arrays import Array
 from cearegress.data.columns import as_labels, check_not_blank, levels_of, lookalikes
-from cearegress.data.labels import is_binary, value_codes
 from cearegress.exceptions import DataError
+from cearegress.io.labels import is_binary, value_codes
 
 ONE_GROUP = "all"
 _FEWEST_PATIENTS = 2

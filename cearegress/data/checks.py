@@ -17,8 +17,8 @@ from cearegress.data.columns import (
     lookalikes,
     number_like,
 )
-from cearegress.data.stray_text import why_text
 from cearegress.exceptions import DataError, DesignWarning, FormulaError, warn
+from cearegress.io.stray_text import why_text
 
 # The share of a column's length that must lie outside the span of the columns before it.
 _INDEPENDENT = 1e-9

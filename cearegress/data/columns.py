@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from cearegress._arguments import listing, suggestion
+from cearegress._arguments import listing
 from cearegress._arrays import Array
-from cearegress.data.labels import (
+from cearegress.exceptions import DataError
+from cearegress.io.labels import (
     STRAY_TEXT,
     Origin,
     is_binary,
@@ -22,8 +23,7 @@ from cearegress.data.labels import (
     value_codes,
     with_origin,
 )
-from cearegress.data.stray_text import why_text
-from cearegress.exceptions import DataError
+from cearegress.io.stray_text import why_text
 
 Column: TypeAlias = Array | pd.Categorical
 
@@ -32,30 +32,6 @@ MOST_CODES = 10
 
 _NUMBER = r"[^\w]*\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?[^\w]*"
 _NUMBER_WITH_UNIT = rf"(GBP|USD|EUR|CHF|AUD|CAD|NZD|[A-Z]{{1,2}}\$)?{_NUMBER}[a-zA-Z/]{{0,6}}"
-
-
-def get_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
-    """The one column of this name."""
-    if name not in data.columns:
-        raise DataError(
-            f"The data have no column {name!r}.{suggestion(name, data.columns)} "
-            f"The columns are {listing(data.columns, most=20)}."
-        )
-    column = data[name]
-    if isinstance(column, pd.DataFrame):
-        raise DataError(f"Several columns are called {name!r}. Rename or drop all but one.")
-    return column
-
-
-def spelt_as(name: Hashable, names: Iterable[Hashable]) -> Hashable:
-    """The name itself if it is among ``names``, or else the one that differs only by case."""
-    known = list(names)
-    if name in known:
-        return name
-    matches = [item for item in known if str(item).casefold() == str(name).casefold()]
-    if len(matches) > 1:
-        raise DataError(f"{name!r} could mean the columns {listing(matches)}. Spell it as one is.")
-    return matches[0] if matches else name
 
 
 def is_missing(column: pd.Series) -> Array:

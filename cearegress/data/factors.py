@@ -14,7 +14,7 @@ from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data.columns import Column, as_labels, levels_of
 from cearegress.data.formula import Expression
-from cearegress.data.references import Reference
+from cearegress.data.portable.references import Reference
 from cearegress.exceptions import CEAError, DataError, FormulaError
 
 MOST_LEVELS = 2_000

@@ -9,15 +9,7 @@ import pandas as pd
 
 from cearegress._arguments import check_number, listing
 from cearegress._arrays import Array
-from cearegress.data.caller import caller_namespace
-from cearegress.data.columns import (
-    as_flags,
-    as_labels,
-    as_numbers,
-    get_column,
-    is_missing,
-    read_numbers,
-)
+from cearegress.data.columns import as_flags, as_labels, as_numbers, is_missing, read_numbers
 from cearegress.data.formula import OUTCOMES, parse_formula, read_expression
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import chosen_rows, sample_from_formula
@@ -26,6 +18,8 @@ from cearegress.data.plausible import missing_code_notes
 from cearegress.data.precision import nearly_equal, snapped
 from cearegress.data.sample import Sample
 from cearegress.exceptions import CEAError, DataError, FormulaError, MissingDataWarning, warn
+from cearegress.io.lookup import get_column
+from cearegress.parallel.caller import caller_namespace
 
 
 def check_cuts(cuts: Any) -> Array:

@@ -16,7 +16,7 @@ import patsy.parse_formula
 from cearegress._arguments import listing, suggestion
 
 # Pickled models name this module as the home of Reference.
-from cearegress.data.references import Reference as Reference
+from cearegress.data.portable.references import Reference as Reference
 from cearegress.exceptions import FormulaError
 
 Formula: TypeAlias = str | Mapping[str, str]

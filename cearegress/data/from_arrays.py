@@ -11,13 +11,13 @@ from cearegress._arrays import Array
 from cearegress.data import checks
 from cearegress.data.arms import arm_positions
 from cearegress.data.columns import Column, as_numbers, from_codes, read_column
-from cearegress.data.foreign import by_position, to_pandas
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_formula import check_designs
 from cearegress.data.plausible import codes_in_columns
 from cearegress.data.rows import complete_rows
 from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.exceptions import DataError
+from cearegress.io.foreign import by_position, to_pandas
 
 
 def sample_from_arrays(

@@ -12,14 +12,12 @@ from cearegress._arguments import as_list
 from cearegress._arrays import Array
 from cearegress.data import checks
 from cearegress.data.arms import arm_positions
-from cearegress.data.caller import caller_namespace
 from cearegress.data.coding import Product, build_columns, code_terms
 from cearegress.data.columns import (
     Column,
     as_labels,
     as_numbers,
     from_codes,
-    get_column,
     is_missing,
     read_column,
 )
@@ -34,12 +32,14 @@ from cearegress.data.formula import (
     read_expression,
     subtracted_columns,
 )
-from cearegress.data.history import history
 from cearegress.data.plausible import codes_in_columns
 from cearegress.data.rows import Rows, as_frame, complete_rows
 from cearegress.data.sample import SPREAD, Equation, Layout, Patients, Sample
 from cearegress.data.subgroups import subgroup_candidates
 from cearegress.exceptions import DataError, FormulaError
+from cearegress.io.history import history
+from cearegress.io.lookup import get_column
+from cearegress.parallel.caller import caller_namespace
 
 _ROLES = {
     "weights": "Patients were weighted by {}.",

@@ -11,9 +11,10 @@ from pandas.api import types
 from cearegress._arguments import check_choice, listing
 from cearegress._arrays import Array
 from cearegress.data.arms import check_arm_sizes, read_arms
-from cearegress.data.columns import Column, as_numbers, get_column, is_missing, read_column
-from cearegress.data.foreign import by_position, to_pandas
+from cearegress.data.columns import Column, as_numbers, is_missing, read_column
 from cearegress.exceptions import DataError, MissingDataWarning, warn
+from cearegress.io.foreign import by_position, to_pandas
+from cearegress.io.lookup import get_column
 
 
 def as_frame(data: Any, subset: Any = None) -> pd.DataFrame:

@@ -11,9 +11,9 @@ from scipy import special, stats
 from cearegress._arrays import Array
 from cearegress._linear import correlate
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.comparisons import require_comparison
 from cearegress.decision.labels import make_index, wtp_index
-from cearegress.decision.tables import require_comparison
-from cearegress.inference.estimates import Scalar
+from cearegress.inference.combinations import Scalar
 
 _LOG2_POINTS = 16
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cearegress._arrays import Array
-from cearegress.inference.estimates import Joint, root
+from cearegress.inference.combinations import Joint, root
 from cearegress.inference.freedom import BarnardRubin, Freedom, transformed
 
 # Differences below these shares of their standard error, and of the mean, are rounding.

@@ -7,8 +7,8 @@ import pandas as pd
 
 from cearegress._arrays import Array
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.comparisons import require_comparison
 from cearegress.decision.labels import arm_index
-from cearegress.decision.tables import require_comparison
 
 
 def frontier_table(means: ArmMeans) -> pd.DataFrame:

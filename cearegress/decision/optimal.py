@@ -11,9 +11,10 @@ import pandas as pd
 
 from cearegress._arguments import check_choice, check_wtp, strict_keywords
 from cearegress._arrays import Array
-from cearegress.data.columns import get_column, read_numbers
+from cearegress.data.columns import read_numbers
 from cearegress.decision.labels import make_index
 from cearegress.exceptions import CEAError, DataError
+from cearegress.io.lookup import get_column
 
 Utility: TypeAlias = str | Callable[..., Any]
 

@@ -11,9 +11,9 @@ from scipy import stats
 
 from cearegress._linear import scale_free_inverse
 from cearegress.decision.arm_means import ArmMeans
-from cearegress.decision.tables import inb_table
+from cearegress.decision.comparisons import inb_table
 from cearegress.exceptions import CEAError
-from cearegress.inference.estimates import Joint
+from cearegress.inference.combinations import Joint
 from cearegress.inference.freedom import joint_test
 from cearegress.inference.intervals import interval, pvalue
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cearegress._arrays import Array, batches_of
-from cearegress.inference.parallel import run_jobs
+from cearegress.parallel.jobs import run_jobs
 
 _WEIGHTS_PER_BATCH = 2**17
 _MOST_PER_BATCH = 256

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
+from cearegress.inference.combinations import Joint, root, standardised
 from cearegress.inference.confidence_set import ConfidenceSet
-from cearegress.inference.estimates import Joint, root, standardised
 
 
 def fieller_set(pair: Joint, low: float, high: float) -> ConfidenceSet:

@@ -7,7 +7,12 @@ from scipy import special
 
 from cearegress._arrays import Array
 from cearegress.exceptions import BootstrapWarning, CEAError, warn
-from cearegress.inference.estimates import Scalar, reference_cdf, reference_quantile, standardised
+from cearegress.inference.combinations import (
+    Scalar,
+    reference_cdf,
+    reference_quantile,
+    standardised,
+)
 from cearegress.inference.profile import profile_limits
 
 WALD_METHODS = ("wald", "delta")

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from scipy import optimize
 
 from cearegress._linear import scale_free_inverse
+from cearegress.inference.combinations import Joint
 from cearegress.inference.confidence_set import WHOLE_LINE, ConfidenceSet
-from cearegress.inference.estimates import Joint
 from cearegress.inference.fieller import fieller_roots, ratio_unit
 
 # Multiples of the critical value at which to look for a point that the test rejects.

@@ -10,8 +10,8 @@ from scipy import special
 from cearegress._arrays import Array
 from cearegress.exceptions import UnboundedSetWarning, warn
 from cearegress.inference import intervals
+from cearegress.inference.combinations import Joint, Scalar, reference_quantile, root, standardised
 from cearegress.inference.confidence_set import UNKNOWN, WHOLE_LINE, ConfidenceSet
-from cearegress.inference.estimates import Joint, Scalar, reference_quantile, root, standardised
 from cearegress.inference.fieller import fieller_roots, fieller_set, ratio_unit
 from cearegress.inference.normal_ratio import NormalRatio
 from cearegress.inference.profile import profile_ratio_set

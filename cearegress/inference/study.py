@@ -21,7 +21,7 @@ from cearegress._arguments import (
 from cearegress._arrays import Seed, batches_of
 from cearegress.exceptions import CEAError, CEAWarning, StudyWarning, warn
 from cearegress.inference.confidence_set import ConfidenceSet
-from cearegress.inference.parallel import run_jobs
+from cearegress.parallel.jobs import run_jobs
 
 _SAMPLES_PER_JOB = 10
 _VALUES = ("estimate", "lower", "upper")

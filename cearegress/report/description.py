@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, field
 
 from cearegress._arrays import Array
-from cearegress.data.history import IMPUTED
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.inference.freedom import Freedom
-from cearegress.report.table import Table
+from cearegress.io.history import IMPUTED
+from cearegress.report.text_table import Table
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pandas as pd
 
 from cearegress._arrays import Array
-from cearegress.decision import tables
+from cearegress.decision import comparisons
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.inference.confidence_set import WHOLE_LINE
 from cearegress.report import numbers, sections
@@ -66,7 +66,7 @@ def summarise(
             "There is one group, so no increments or net benefit. Pass treatment= for those."
         )
     else:
-        icers = tables.icer_table(means, ratio_method, alpha)
+        icers = comparisons.icer_table(means, ratio_method, alpha)
         parts.append(sections.increments(means, linear_method, alpha))
         parts.append(sections.icers(description, means, icers, ratio_method, alpha))
         notes += _comparison_notes(means, icers, alpha)
@@ -87,7 +87,7 @@ def summarise(
 
 def _comparison_notes(means: ArmMeans, icers: pd.DataFrame, alpha: float) -> list[str]:
     notes, unclear = [], []
-    tests = tables.no_effect_table(means)["pvalue"].to_numpy()
+    tests = comparisons.no_effect_table(means)["pvalue"].to_numpy()
     for position, arm in enumerate(means.arms[1:]):
         pair = means.increment(position + 1, 0)
         cost, effect = pair.scalar(1, 0), pair.scalar(0, 1)

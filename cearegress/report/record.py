@@ -14,7 +14,7 @@ from cearegress.decision.arm_means import ArmMeans, Draws
 from cearegress.exceptions import CEAError
 from cearegress.inference.freedom import BarnardRubin, Freedom, Satterthwaite
 from cearegress.report.description import Coefficients, Description
-from cearegress.report.table import Table
+from cearegress.report.text_table import Table
 
 FORMAT = "cearegress.estimates"
 VERSION = 1

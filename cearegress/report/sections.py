@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from cearegress._arrays import Array
-from cearegress.decision import tables
+from cearegress.decision import comparisons
 from cearegress.decision.acceptability import ceac_table
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.frontier import frontier_table
-from cearegress.inference.estimates import Scalar, standardised
+from cearegress.inference.combinations import Scalar, standardised
 from cearegress.inference.freedom import degrees
 from cearegress.inference.intervals import interval, pvalue
 from cearegress.report import numbers
 from cearegress.report.description import Coefficients, Description
-from cearegress.report.table import Table
+from cearegress.report.text_table import Table
 
 METHOD_NAMES = {
     "wald": "Wald",
@@ -79,7 +79,7 @@ def overview(description: Description) -> Table:
 
 def patients(description: Description, means: ArmMeans) -> Table:
     """Patients analysed and rows dropped, by arm."""
-    counts = tables.require_levels(means)[0].tolist()
+    counts = comparisons.require_levels(means)[0].tolist()
     names = [str(arm) for arm in means.arms]
     lines = list(zip(names, counts, description.dropped, strict=True))
     if description.treatment is not None:
@@ -123,7 +123,7 @@ def equations(coefficients: Coefficients, means: ArmMeans, alpha: float) -> list
 
 def arm_means(description: Description, means: ArmMeans, alpha: float) -> Table:
     """Each arm's means, with the plain averages beside them where those differ."""
-    frame = tables.means_table(means, "wald", alpha)
+    frame = comparisons.means_table(means, "wald", alpha)
     cost, effect = (numbers.to_precision_of(frame[name]) for name in ("cost_se", "effect_se"))
     header: tuple[str, ...] = ("Arm", "Cost", "SE", "Effect", "SE")
     rows: list[tuple[str, ...]] = [
@@ -145,7 +145,7 @@ def arm_means(description: Description, means: ArmMeans, alpha: float) -> Table:
 
 def increments(means: ArmMeans, method: str, alpha: float) -> Table:
     """The differences from the control."""
-    frame = tables.increments_table(means, method, alpha)
+    frame = comparisons.increments_table(means, method, alpha)
     rows = []
     for arm, row in zip(means.arms[1:], frame.to_dict("records"), strict=True):
         for outcome in ("cost", "effect"):
@@ -178,7 +178,7 @@ def icers(
     """The ICERs in ``frame``, each followed by its unadjusted twin."""
     frames = {"": frame}
     if description.unadjusted is not None and description.covariates:
-        raw = tables.icer_table(description.unadjusted, "fieller", alpha)
+        raw = comparisons.icer_table(description.unadjusted, "fieller", alpha)
         frames = {"adjusted": frame, f"unadjusted{' (Fieller)' * (method != 'fieller')}": raw}
     rows = []
     for position, arm in enumerate(means.arms[1:]):
@@ -205,7 +205,7 @@ def ratio_of_means(means: ArmMeans, method: str, alpha: float) -> Table:
             numbers.significant(row.estimate),
             row.confidence_set.describe(numbers.significant),
         )
-        for row in _rows(tables.rce_table(means, method, alpha, contrast=False))
+        for row in _rows(comparisons.rce_table(means, method, alpha, contrast=False))
     )
     header = ("Group", "Ratio", f"{numbers.level(alpha)} confidence set")
     return Table(f"Mean cost per unit of mean effect ({METHOD_NAMES[method]})", header, rows)
@@ -213,7 +213,7 @@ def ratio_of_means(means: ArmMeans, method: str, alpha: float) -> Table:
 
 def net_benefit(means: ArmMeans, wtp: Array, method: str, alpha: float) -> Table:
     """Incremental net benefit, and the probability that it is positive."""
-    frame = tables.inb_table(means, wtp, method, alpha, wtp_level=True)
+    frame = comparisons.inb_table(means, wtp, method, alpha, wtp_level=True)
     number = numbers.to_precision_of(frame["se"])
     rows = tuple(
         (

@@ -8,7 +8,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from cearegress.report.table import Table, csv_lines, latex_text, plain, spreadsheet_text
+from cearegress.report.text_table import Table, csv_lines, latex_text, plain, spreadsheet_text
 
 _NARROWEST = 78
 _WIDEST_SHARED = 100

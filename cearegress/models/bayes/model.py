@@ -13,15 +13,15 @@ from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.sample import SPREAD, Sample
+from cearegress.estimation.estimator import Fit, LinearPosterior
+from cearegress.estimation.standardisation import unadjusted_means
 from cearegress.inference.chains import diagnose, mixing_notes
-from cearegress.models.base.estimator import Fit, LinearPosterior
-from cearegress.models.base.model import CEModel
-from cearegress.models.base.results import CEResultsWrapper, finished
-from cearegress.models.base.standardisation import unadjusted_means
+from cearegress.models.base import CEModel
 from cearegress.models.bayes.prior import ConjugatePrior, read_prior
 from cearegress.models.bayes.results import BayesianCEResults
 from cearegress.models.bayes.sampler import CHAINS, Sampler
 from cearegress.models.bayes.spread import SpreadGroups, read_spread
+from cearegress.results.fitted import CEResultsWrapper, finished
 
 
 def _options(sample: Sample, dependence: str, prior: Any) -> dict[str, Any]:

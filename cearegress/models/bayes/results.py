@@ -6,7 +6,7 @@ import numpy as np
 
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
-from cearegress.models.base.predictive import PredictiveResults
+from cearegress.results.predictive import PredictiveResults
 
 if TYPE_CHECKING:
     from cearegress.models.bayes.model import BayesianCEModel

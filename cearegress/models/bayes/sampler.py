@@ -10,9 +10,9 @@ from scipy import linalg
 from cearegress._arrays import Array, row_chunks, transposed
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
+from cearegress.estimation.moments import Moments
+from cearegress.estimation.resampling import canonical_order, canonical_rotation
 from cearegress.exceptions import DataError
-from cearegress.models.base.moments import Moments
-from cearegress.models.base.resampling import canonical_order, canonical_rotation
 from cearegress.models.bayes.spread import SpreadGroups
 
 CHAINS = 20

@@ -5,9 +5,9 @@ from scipy import linalg
 
 from cearegress._arrays import Array
 from cearegress.data.sample import Layout, Patients
+from cearegress.estimation.estimator import LinearPredictor
+from cearegress.estimation.weighted_regression import OrthonormalDesigns
 from cearegress.inference.sandwich import Linearisation
-from cearegress.models.base.estimator import LinearPredictor
-from cearegress.models.base.weighted_regression import OrthonormalDesigns
 from cearegress.survival.buckley_james import Iteration, buckley_james, classical_covariance
 
 # As shares of the outcome's standard deviation.

@@ -13,19 +13,19 @@ from cearegress.data.follow_up import Censoring
 from cearegress.data.formula import OUTCOMES, Formula
 from cearegress.data.sample import Sample
 from cearegress.data.subgroups import find_subgroups
+from cearegress.estimation.censoring import CensoredSample
+from cearegress.estimation.clustering import check_cov_kwds, with_clusters
+from cearegress.estimation.coverage import coverage_notes
+from cearegress.estimation.estimator import Estimator, Fit, Working
+from cearegress.estimation.misfit import Cells
+from cearegress.estimation.resampling import REFIT_FAILURE, Bootstrap, failure_note, resampler
+from cearegress.estimation.weighted_regression import WeightedEstimator
 from cearegress.exceptions import CEAError, CensoringWarning, warn
 from cearegress.inference.sandwich import HC_TYPES
-from cearegress.models.base.censoring import CensoredSample
-from cearegress.models.base.clustering import check_cov_kwds, with_clusters
-from cearegress.models.base.coverage import coverage_notes
-from cearegress.models.base.estimator import Estimator, Fit, Working
-from cearegress.models.base.misfit import Cells
-from cearegress.models.base.model import CEModel
-from cearegress.models.base.resampling import REFIT_FAILURE, Bootstrap, failure_note, resampler
-from cearegress.models.base.results import CEResultsWrapper, finished
-from cearegress.models.base.weighted_regression import WeightedEstimator
+from cearegress.models.base import CEModel
 from cearegress.models.censored.estimator import BuckleyJamesEstimator
 from cearegress.models.censored.results import CensoredCostResults
+from cearegress.results.fitted import CEResultsWrapper, finished
 from cearegress.survival.buckley_james import LONGEST_CYCLE
 
 _COV_TYPES = {

@@ -6,11 +6,11 @@ import pandas as pd
 
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
+from cearegress.estimation.censoring import censoring_facts, censoring_tables
 from cearegress.exceptions import CEAError, UnavailableError
-from cearegress.models.base.censored_results import CensoredResults
-from cearegress.models.base.censoring import censoring_facts, censoring_tables
-from cearegress.models.base.source import ANALYTIC_METHODS
-from cearegress.report.table import Table
+from cearegress.report.text_table import Table
+from cearegress.results.censored import CensoredResults
+from cearegress.results.source import ANALYTIC_METHODS
 
 
 class CensoredCostResults(CensoredResults):

@@ -11,9 +11,9 @@ from cearegress.data.subgroups import find_subgroups
 from cearegress.distributions.copulas import opposite_rotations
 from cearegress.distributions.dual import plain
 from cearegress.distributions.elementary import normal_score
+from cearegress.estimation.misfit import Cells
+from cearegress.estimation.standardisation import Standardisation
 from cearegress.exceptions import MisfitWarning, warn
-from cearegress.models.base.misfit import Cells
-from cearegress.models.base.standardisation import Standardisation
 from cearegress.models.copula.contribution import EXACT, SPIKE
 from cearegress.models.copula.estimator import CopulaEstimator
 from cearegress.models.copula.likelihood import Likelihood

@@ -9,12 +9,12 @@ from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import SPIKES
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.estimation.coverage import coverage_notes
+from cearegress.estimation.estimator import Fit
+from cearegress.estimation.standardisation import unadjusted_means
+from cearegress.estimation.weighted_regression import OrthonormalDesigns, WeightedEstimator
 from cearegress.exceptions import CEAError, ConvergenceError, FormulaError
 from cearegress.inference.sandwich import symmetric
-from cearegress.models.base.coverage import coverage_notes
-from cearegress.models.base.estimator import Fit
-from cearegress.models.base.standardisation import unadjusted_means
-from cearegress.models.base.weighted_regression import OrthonormalDesigns, WeightedEstimator
 from cearegress.models.copula import diagnostics
 from cearegress.models.copula.estimator import CopulaEstimator, arm_taus, fit_maximum
 from cearegress.models.copula.likelihood import Likelihood

@@ -13,8 +13,8 @@ from cearegress._linear import full_rank
 from cearegress.data.checks import check_full_rank, check_residual_variation, check_width
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import SPIKES, Patients
-from cearegress.models.base.censoring import CensoredSample
-from cearegress.models.base.coordinates import Coordinates
+from cearegress.estimation.censoring import CensoredSample
+from cearegress.estimation.coordinates import Coordinates
 from cearegress.models.copula.contribution import (
     CENSORED,
     EXACT,

@@ -13,13 +13,12 @@ from cearegress.data.formula import Formula
 from cearegress.data.sample import SPIKES, Sample
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
+from cearegress.estimation.censoring import observed_flags
+from cearegress.estimation.clustering import check_cov_kwds
+from cearegress.estimation.estimator import Estimator, Fit, Working
+from cearegress.estimation.misfit import Cells
 from cearegress.exceptions import CEAError, DataError, NoLikelihoodError
-from cearegress.models.base.censoring import observed_flags
-from cearegress.models.base.clustering import check_cov_kwds
-from cearegress.models.base.estimator import Estimator, Fit, Working
-from cearegress.models.base.misfit import Cells
-from cearegress.models.base.model import CEModel
-from cearegress.models.base.results import CEResultsWrapper, finished
+from cearegress.models.base import CEModel
 from cearegress.models.copula import diagnostics, fitting
 from cearegress.models.copula.contribution import PRECISE
 from cearegress.models.copula.estimator import CopulaEstimator
@@ -34,6 +33,7 @@ from cearegress.models.copula.selection import (
     run_selection,
 )
 from cearegress.models.copula.structure import Structure
+from cearegress.results.fitted import CEResultsWrapper, finished
 
 _TWO_PARAMETERS = ("normal", "gamma", "lognormal", "weibull")
 

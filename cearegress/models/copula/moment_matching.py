@@ -11,9 +11,9 @@ from cearegress.data.formula import OUTCOMES
 from cearegress.distributions.copulas import Copula
 from cearegress.distributions.elementary import normal_logit
 from cearegress.distributions.margins import Margin
+from cearegress.estimation.weighted_regression import WeightedEstimator
 from cearegress.exceptions import CEAError, DataError
 from cearegress.inference.sandwich import Linearisation
-from cearegress.models.base.weighted_regression import WeightedEstimator
 from cearegress.models.copula.structure import Structure
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(60)

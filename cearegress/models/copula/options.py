@@ -13,8 +13,8 @@ from cearegress.data.precision import nearly_equal, snapped
 from cearegress.data.sample import SPIKES, Layout, Patients, Sample
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
+from cearegress.estimation.censoring import observed_flags
 from cearegress.exceptions import CEAError, DataError, FormulaError, SuspectValueWarning, warn
-from cearegress.models.base.censoring import observed_flags
 
 COST_FAMILIES = tuple(name for name in MARGINS if name != "beta")
 _FEWEST_VALUES = 3

@@ -18,12 +18,9 @@ from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_formula import design_for_new_rows
 from cearegress.decision.labels import make_index
 from cearegress.distributions.dual import differenced
+from cearegress.estimation.censoring import censoring_facts, censoring_tables
 from cearegress.exceptions import CEAError, MisfitWarning, warn
 from cearegress.inference.chains import diagnose, mixing_notes
-from cearegress.models.base.censored_results import CensoredResults
-from cearegress.models.base.censoring import censoring_facts, censoring_tables
-from cearegress.models.base.predictive import PredictiveResults
-from cearegress.models.base.results import CEResultsWrapper
 from cearegress.models.copula import posterior
 from cearegress.models.copula.goodness import observed_and_fitted
 from cearegress.models.copula.moment_matching import MatchedArm
@@ -32,7 +29,10 @@ from cearegress.report import numbers
 from cearegress.report.documents.content import Figure
 from cearegress.report.plots import diagnostics
 from cearegress.report.plots.style import Units
-from cearegress.report.table import Table
+from cearegress.report.text_table import Table
+from cearegress.results.censored import CensoredResults
+from cearegress.results.fitted import CEResultsWrapper
+from cearegress.results.predictive import PredictiveResults
 
 if TYPE_CHECKING:
     from cearegress.models.copula.model import CopulaCEModel

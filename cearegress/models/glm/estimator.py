@@ -10,10 +10,10 @@ from cearegress._linear import leverage_inflation
 from cearegress.data.checks import check_full_rank, check_residual_variation
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
+from cearegress.estimation.estimator import Working
 from cearegress.exceptions import DataError
 from cearegress.inference.optimise import maximise
 from cearegress.inference.sandwich import Linearisation
-from cearegress.models.base.estimator import Working
 from cearegress.models.glm.families import QuasiFamily
 
 # Information is about 1 for each patient. This little means that a coefficient is running away.

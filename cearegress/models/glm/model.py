@@ -11,17 +11,17 @@ from cearegress.data.formula import OUTCOMES, Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.sample import Sample
+from cearegress.estimation.clustering import check_cov_kwds
+from cearegress.estimation.coverage import coverage_notes
+from cearegress.estimation.estimator import Fit, Working
+from cearegress.estimation.standardisation import unadjusted_means
 from cearegress.exceptions import ConvergenceError
 from cearegress.inference.sandwich import HC_TYPES
-from cearegress.models.base.clustering import check_cov_kwds
-from cearegress.models.base.coverage import coverage_notes
-from cearegress.models.base.estimator import Fit, Working
-from cearegress.models.base.model import CEModel
-from cearegress.models.base.results import CEResultsWrapper, finished
-from cearegress.models.base.standardisation import unadjusted_means
+from cearegress.models.base import CEModel
 from cearegress.models.glm.estimator import GLMEstimator
 from cearegress.models.glm.families import QuasiFamily, describe_family
 from cearegress.models.glm.results import GLMCEResults
+from cearegress.results.fitted import CEResultsWrapper, finished
 
 
 def _options(cost: Any, effect: Any) -> dict[str, Any]:

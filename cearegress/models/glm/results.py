@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from cearegress.models.base.results import CEResults
+from cearegress.results.fitted import CEResults
 
 if TYPE_CHECKING:
     from cearegress.models.glm.model import GLMCEModel

@@ -11,12 +11,12 @@ from cearegress.data.columns import levels_of
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.data.subgroups import Subgroups
+from cearegress.estimation.estimator import Fit
+from cearegress.estimation.misfit import Cells
+from cearegress.estimation.resampling import canonical_arms
+from cearegress.estimation.standardisation import unadjusted_means
 from cearegress.exceptions import CEAError, DataError, DesignWarning, warn
 from cearegress.inference.chains import diagnose, mixing_notes
-from cearegress.models.base.estimator import Fit
-from cearegress.models.base.misfit import Cells
-from cearegress.models.base.resampling import canonical_arms
-from cearegress.models.base.standardisation import unadjusted_means
 from cearegress.models.multicentre.evidence import Evidence
 from cearegress.models.multicentre.partitions import (
     all_partitions,

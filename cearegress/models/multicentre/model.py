@@ -19,13 +19,13 @@ from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.sample import Sample
+from cearegress.estimation.estimator import Fit, LinearPosterior
 from cearegress.exceptions import CEAError, DataError
-from cearegress.models.base.estimator import Fit, LinearPosterior
-from cearegress.models.base.model import CEModel
-from cearegress.models.base.results import CEResultsWrapper, finished
+from cearegress.models.base import CEModel
 from cearegress.models.multicentre.analysis import Analysis
 from cearegress.models.multicentre.results import MultiCentreCEResults
 from cearegress.models.multicentre.within import WithinCentres
+from cearegress.results.fitted import CEResultsWrapper, finished
 
 
 def _prepared(sample: Sample, heterogeneity: Any, prior: str) -> tuple[Sample, dict[str, Any]]:

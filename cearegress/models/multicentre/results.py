@@ -13,15 +13,15 @@ from cearegress._arrays import Array
 from cearegress.decision.arm_means import Draws
 from cearegress.decision.labels import make_index
 from cearegress.exceptions import CEAError, MisfitWarning, warn
-from cearegress.inference.estimates import Scalar
+from cearegress.inference.combinations import Scalar
 from cearegress.inference.intervals import interval
-from cearegress.models.base.results import CEResults
-from cearegress.models.published import Estimates
 from cearegress.report import numbers
 from cearegress.report.documents.content import Figure
 from cearegress.report.plots.decisions import forest, forest_height
 from cearegress.report.plots.style import Units
-from cearegress.report.table import Table
+from cearegress.report.text_table import Table
+from cearegress.results.fitted import CEResults
+from cearegress.results.published import Estimates
 
 
 def _described(draws: Array, alpha: float) -> tuple[float, ...]:

@@ -9,8 +9,8 @@ from cearegress._linear import correlate
 from cearegress.data.checks import check_full_rank, check_residual_variation
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
+from cearegress.estimation.resampling import canonical_rotation
 from cearegress.exceptions import DataError, FormulaError
-from cearegress.models.base.resampling import canonical_rotation
 
 # A centre's own residual covariance is averaged with this many patients' worth of its arm's.
 BORROWED_PATIENTS = 30

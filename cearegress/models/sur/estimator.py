@@ -7,11 +7,11 @@ import numpy as np
 
 from cearegress._arrays import Array, transposed
 from cearegress._linear import EXACTLY_FITTED, full_rank, leverage_inflation
+from cearegress.estimation.coordinates import Coordinates
+from cearegress.estimation.estimator import Predictor
+from cearegress.estimation.moments import Moments
 from cearegress.exceptions import ConvergenceError
 from cearegress.inference.sandwich import Linearisation
-from cearegress.models.base.coordinates import Coordinates
-from cearegress.models.base.estimator import Predictor
-from cearegress.models.base.moments import Moments
 
 # In the orthonormal coordinates a step of 1 is about one standard error.
 _CONVERGED = 1e-9

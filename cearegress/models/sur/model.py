@@ -12,17 +12,17 @@ from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.sample import Sample
+from cearegress.estimation.clustering import check_cov_kwds
+from cearegress.estimation.coverage import coverage_notes
+from cearegress.estimation.estimator import Fit, LinearPredictor, Working
+from cearegress.estimation.moments import Moments
+from cearegress.estimation.standardisation import unadjusted_means
 from cearegress.exceptions import CEAError, ConvergenceError, DesignWarning, warn
 from cearegress.inference.sandwich import HC_TYPES, symmetric
-from cearegress.models.base.clustering import check_cov_kwds
-from cearegress.models.base.coverage import coverage_notes
-from cearegress.models.base.estimator import Fit, LinearPredictor, Working
-from cearegress.models.base.model import CEModel
-from cearegress.models.base.moments import Moments
-from cearegress.models.base.results import CEResultsWrapper, finished
-from cearegress.models.base.standardisation import unadjusted_means
+from cearegress.models.base import CEModel
 from cearegress.models.sur.estimator import SUREstimator, SURSurface
 from cearegress.models.sur.results import METHOD_NAMES, SURRatioResults
+from cearegress.results.fitted import CEResultsWrapper, finished
 
 
 class SURRatioModel(CEModel):

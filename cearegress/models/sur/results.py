@@ -6,10 +6,10 @@ import pandas as pd
 
 from cearegress._arguments import check_alpha, check_choice, strict_keywords
 from cearegress.data.formula import OUTCOMES
-from cearegress.decision import tables
+from cearegress.decision import comparisons
 from cearegress.exceptions import CEAError
-from cearegress.models.base.results import CEResults
-from cearegress.models.base.source import ANALYTIC_METHODS
+from cearegress.results.fitted import CEResults
+from cearegress.results.source import ANALYTIC_METHODS
 
 METHOD_NAMES = {
     "fgls": "two-step generalised least squares",
@@ -56,8 +56,8 @@ class SURRatioResults(CEResults):
             raise CEAError(
                 "With clusters, fit the formula without covariates for the unadjusted ratio."
             )
-        increments = tables.increments_table(raw, "wald", alpha)[["cost", "effect"]]
-        table = pd.concat([increments, tables.icer_table(raw, method, alpha)], axis=1)
+        increments = comparisons.increments_table(raw, "wald", alpha)[["cost", "effect"]]
+        table = pd.concat([increments, comparisons.icer_table(raw, method, alpha)], axis=1)
         return table.assign(adjusted=self.icer()["estimate"])
 
     def _facts(self) -> dict[str, str]:

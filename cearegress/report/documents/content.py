@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from cearegress._optional import require
-from cearegress.report.table import Table
+from cearegress.report.text_table import Table
 
 TITLE = "Cost-effectiveness analysis"
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cearegress._optional import require
 from cearegress.report.documents.content import Document, Figure
-from cearegress.report.table import Table, plain
+from cearegress.report.text_table import Table, plain
 
 _PIXELS_PER_INCH, _PIXELS_PER_ROW = 96, 20
 

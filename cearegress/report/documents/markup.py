@@ -9,7 +9,7 @@ import unicodedata
 from pathlib import Path
 
 from cearegress.report.documents.content import TITLE, Document, Figure
-from cearegress.report.table import Table, latex_text, plain
+from cearegress.report.text_table import Table, latex_text, plain
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 56rem; margin: 2rem auto;

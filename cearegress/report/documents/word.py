@@ -6,7 +6,7 @@ from typing import Any
 
 from cearegress._optional import require
 from cearegress.report.documents.content import TITLE, Document, Figure
-from cearegress.report.table import Table, plain
+from cearegress.report.text_table import Table, plain
 
 _TEXT_WIDTH = 6.5  # inches
 _LEFT, _RIGHT = 0, 2  # python-docx's paragraph alignments

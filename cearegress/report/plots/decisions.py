@@ -8,7 +8,7 @@ from scipy import special
 
 from cearegress._arrays import Array
 from cearegress._linear import correlate
-from cearegress.decision import acceptability, tables
+from cearegress.decision import acceptability, comparisons
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.frontier import frontier_table
 from cearegress.report import numbers
@@ -43,7 +43,7 @@ def _interval_name(means: ArmMeans, alpha: float) -> str:
 
 def plane(means: ArmMeans, wtp: Array, alpha: float, units: Units, ax: Any) -> Any:
     """Increments, as draws if there are any and otherwise as ellipses."""
-    tables.require_comparison(means)
+    comparisons.require_comparison(means)
     ax, legend = style.axes(ax, 4.8), []
     for series, cell in enumerate(means.cells(first_arm=1), start=1):
         pair, colour = means.increment(*cell), style.colour(series)
@@ -123,7 +123,7 @@ def ceac(means: ArmMeans, wtp: Array, frontier: bool, units: Units, ax: Any) -> 
 
 def inb(means: ArmMeans, wtp: Array, method: str, alpha: float, units: Units, ax: Any) -> Any:
     """Net benefit against willingness to pay, with its pointwise band."""
-    table = tables.inb_table(means, wtp, method, alpha, wtp_level=True)
+    table = comparisons.inb_table(means, wtp, method, alpha, wtp_level=True)
     ax, legend = style.axes(ax), []
     curves = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(wtp), 3)
     for series, (cell, curve) in enumerate(
@@ -212,11 +212,11 @@ def subgroups(
     """Net benefit in each subgroup of each grouping."""
     first, labels, parts = groupings[0], [], []
     for means in groupings:
-        table = tables.inb_table(means, np.array([wtp]), method, alpha)[
+        table = comparisons.inb_table(means, np.array([wtp]), method, alpha)[
             ["estimate", "lower", "upper"]
         ]
         parts.append(table.to_numpy().reshape(len(means.arms) - 1, -1, 3))
-        for group, counts in zip(means.groups, tables.require_levels(means), strict=True):
+        for group, counts in zip(means.groups, comparisons.require_levels(means), strict=True):
             name = (
                 ", ".join(f"{n}: {v}" for n, v in zip(means.by, group, strict=True))
                 or "All patients"

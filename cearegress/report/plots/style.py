@@ -6,7 +6,7 @@ from typing import Any
 
 from cearegress._optional import require
 from cearegress.exceptions import CEAError
-from cearegress.report.table import plain
+from cearegress.report.text_table import plain
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

@@ -1,0 +1,152 @@
+"""Clustered covariances for any estimator that has patients' influences."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from cearegress._arguments import suggestion
+from cearegress._arrays import Array, row_chunks, transposed
+from cearegress.data.checks import triangular_factor
+from cearegress.data.columns import as_labels, check_not_blank, levels_of, lookalikes
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.sample import Layout, Patients, Sample
+from cearegress.estimation.estimator import Estimator, Working
+from cearegress.exceptions import CEAError, ClusterWarning, DataError, warn
+from cearegress.inference.clusters import cr2
+from cearegress.inference.freedom import Satterthwaite
+from cearegress.inference.sandwich import Linearisation, cluster_sums
+
+_FEW_CLUSTERS = 20
+_MOST_HIDDEN = 0.1
+
+
+def check_cov_kwds(cov_type: str | None, cov_kwds: Any) -> None:
+    """Refuse clusters that would be ignored, or a clustered covariance without them."""
+    if cov_type != "cluster" and cov_kwds:
+        raise CEAError("cov_kwds applies only to cov_type='cluster'. Add that, or leave it out.")
+    if cov_type == "cluster" and not (
+        isinstance(cov_kwds, Mapping) and set(cov_kwds) == {"groups"}
+    ):
+        raise CEAError("Name the clusters' column, as in cov_kwds={'groups': 'site'}, and no more.")
+
+
+def with_clusters(
+    layout: Layout, patients: Patients, groups: Any
+) -> tuple[Sample, tuple[str, ...]]:
+    """The sample with each patient's cluster, and a warning if the clusters are few."""
+    labels = as_labels(_cluster_values(patients, groups))
+    name = "cov_kwds['groups']" if np.ndim(groups) else repr(groups)
+    if absent := int((labels.codes < 0).sum()):
+        raise DataError(f"The cluster {name} is missing for {absent:,} patients. Fill it in.")
+    check_not_blank(name, levels_of(labels))
+    if pair := lookalikes(levels_of(labels)):
+        raise DataError(f"The clusters {pair[0]!r} and {pair[1]!r} differ only by case or spaces.")
+    cluster, count = labels.codes.astype(np.intp), len(labels.categories)
+    for position, arm in enumerate(layout.arms):
+        if np.ptp(cluster[patients.arm == position]) == 0:
+            raise DataError(
+                f"Arm {arm!r} lies in one cluster of {name}, so the variation between clusters "
+                "cannot be estimated. It needs at least two."
+            )
+    notes: tuple[str, ...] = ()
+    if count < _FEW_CLUSTERS:
+        message = (
+            f"There are only {count} clusters. Wald and Fieller intervals allow for that through "
+            "their degrees of freedom; percentile and BCa intervals will be too short."
+        )
+        notes = (warn(message, ClusterWarning),)
+    sample = Sample(layout, replace(patients, extra=patients.extra | {"cluster": cluster}))
+    return sample.noting(
+        steps=[] if np.ndim(groups) else [f"Clusters were given by {groups}."]
+    ), notes
+
+
+def _cluster_values(patients: Patients, groups: Any) -> Any:
+    if np.ndim(groups) == 0:
+        if groups in patients.columns:
+            return patients.columns[groups]
+        if (codes := patients.other_columns.get(groups)) is not None:
+            return np.where(codes < 0, np.nan, codes)
+        if groups in patients.other_columns:
+            raise DataError(
+                f"{groups!r} is continuous, or differs for every patient, so it forms no clusters. "
+                "If its values are codes, hold them as text."
+            )
+        known = [*patients.columns, *patients.other_columns]
+        raise DataError(
+            f"The clusters' column {groups!r} is not in the data.{suggestion(groups, known)}"
+        )
+    if isinstance(groups, pd.Series) and not groups.index.equals(patients.index):
+        if groups.index.is_unique:
+            return groups.reindex(patients.index)
+    elif np.shape(groups) == (len(patients),):
+        return groups
+    raise DataError(
+        f"groups does not match the {len(patients):,} patients analysed. Give a column's name."
+    )
+
+
+class ClusteredEstimator:
+    """Adds up an estimator's HC0 influences by cluster, with the CR2 correction.
+
+    The correction is exact for least squares, and uses a working regression for other fits.
+    Parameters outside the regressions get the factor G / (G - 1).
+    """
+
+    def __init__(
+        self, inner: Estimator, working: Working, layout: Layout, patients: Patients, params: Array
+    ) -> None:
+        self._inner, self.predictor = inner, inner.predictor
+        self._cluster = patients.extra["cluster"]
+        self._count = int(self._cluster.max()) + 1
+        self._member = np.empty(self._count, dtype=np.intp)
+        self._member[self._cluster] = np.arange(len(patients))
+        weights = np.sqrt(np.broadcast_to(working.weights, (len(patients), 2)))
+        designs = [
+            patients.exog[:, layout.spans[key]] * weights[:, [i]] for i, key in enumerate(OUTCOMES)
+        ]
+        factors = [triangular_factor(design) for design in designs]
+        whiteners = [linalg.lapack.dtrtri(factor)[0] for factor in factors]
+        basis = np.hstack([design @ item for design, item in zip(designs, whiteners, strict=True)])
+        side = np.repeat([0, 1], [len(factor) for factor in factors])
+        self._size = size = len(side)
+        sigma = working.sigma
+        if sigma is None:
+            # Each equation's scale matters only for combinations of the two.
+            covariance = inner.linearise(params[None], None).parameter_covariance(None)[0]
+            factor = linalg.block_diag(*factors)
+            variances = np.diag(factor @ covariance[:size, :size] @ factor.T)
+            sigma = np.diag(np.bincount(side, variances) / np.bincount(side))
+        sd = np.sqrt(np.diag(sigma))
+        information = np.stack(
+            [
+                cluster_sums(basis[None] * c[:, None], self._cluster, self._count)[0]
+                for c in basis.T
+            ],
+            axis=1,
+        )
+        information *= np.linalg.inv(sigma / np.outer(sd, sd))[np.ix_(side, side)]
+        correction = cr2(information, linalg.block_diag(*whiteners) * sd[side])
+        self._matrices = correction.matrices
+        self.understated: list[int] = np.flatnonzero(correction.hidden > _MOST_HIDDEN).tolist()
+        self.freedom: Satterthwaite = correction.freedom.linear(np.eye(len(params), size))
+
+    def refit(self, weights: Array) -> Array:
+        return self._inner.refit(weights)
+
+    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
+        fit = self._inner.linearise(params, weights)
+        totals = np.zeros((len(params), self._count, params.shape[1]))
+        for rows in row_chunks(fit.patients, params.size):
+            totals += cluster_sums(fit.scores(rows), self._cluster[rows], self._count)
+        influence = totals @ transposed(fit.bread)
+        influence[..., : self._size] = (self._matrices @ influence[..., : self._size, None])[..., 0]
+        influence[..., self._size :] *= np.sqrt(self._count / (self._count - 1))
+        bread = np.broadcast_to(np.eye(params.shape[1]), fit.bread.shape)
+        return Linearisation(
+            bread, lambda units: influence[:, units], self._count, None, self._cluster, self._member
+        )

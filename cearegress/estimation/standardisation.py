@@ -1,0 +1,165 @@
+"""Arm means by standardisation: predict everybody under each arm, then average."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from cearegress._arrays import Array, row_chunks, transposed
+from cearegress._linear import correlate
+from cearegress.data.sample import Layout, Patients
+from cearegress.data.subgroups import Subgroups
+from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.estimation.estimator import Estimator, Fit
+from cearegress.inference.freedom import Freedom, transformed
+from cearegress.inference.sandwich import Linearisation, cluster_sums, outer_sum, symmetric
+
+
+class Standardisation:
+    """The arm means of a batch of fits. ``weights`` is None for the full sample.
+
+    ``values`` is shaped (batch, groups, arms, 2), and is NaN for a group that a resample lost.
+    """
+
+    def __init__(
+        self, estimator: Estimator, groups: Subgroups, params: Array, weights: Array | None
+    ) -> None:
+        self._estimator, self._groups = estimator, groups
+        self._params, self._weights = params, weights
+        self._varies = estimator.predictor.varies
+        averages, sizes = [], []
+        for shares, size in self._shares():
+            averages.append(estimator.predictor.average(params, shares))
+            sizes.append(size)
+        self._sizes = np.concatenate(sizes, axis=1)
+        self.values = np.stack(averages, axis=1)
+
+    def _shares(self) -> Iterator[tuple[Array, Array]]:
+        member = self._groups.member
+        for group in range(len(self._groups.labels)):
+            weights = np.ones((1, len(member))) if self._weights is None else self._weights
+            if self._groups.weights is not None:
+                weights = weights * self._groups.weights
+            if len(self._groups.labels) > 1:
+                weights = weights * (member == group)
+            size = weights.sum(axis=1, keepdims=True)
+            size[size == 0] = np.nan
+            yield weights / size, size
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        predictor = self._estimator.predictor
+        parts = [predictor.average_jacobian(self._params, shares) for shares, _ in self._shares()]
+        return np.stack(parts, axis=1).reshape(len(self._params), -1, self._params.shape[1])
+
+    @cached_property
+    def _fit(self) -> Linearisation:
+        return self._estimator.linearise(self._params, self._weights)
+
+    def _chunks(self) -> Iterator[slice]:
+        width = max(self.values.size, self._params.size)
+        return row_chunks(len(self._groups.member), width)
+
+    def _averaging(self, rows: slice) -> Array:
+        """Each patient's influence through being one of those averaged over."""
+        batch, groups = self.values.shape[:2]
+        member = self._groups.member[rows]
+        centred = (
+            self._estimator.predictor.predict_arms(self._params, rows) - self.values[:, member]
+        )
+        influence = np.zeros((batch, len(member), groups, *centred.shape[2:]))
+        influence[:, np.arange(len(member)), member] = centred / self._sizes[:, member, None, None]
+        influence = influence.reshape(batch, len(member), -1)
+        weights = self._groups.weights
+        return influence if weights is None else influence * weights[rows, None]
+
+    def _influences(self) -> Iterator[tuple[slice, Array]]:
+        directions = transposed(self._jacobian @ self._fit.bread)
+        if (cluster := self._fit.cluster) is not None:
+            clusters = slice(0, self._fit.patients)
+            influence = self._fit.scores(clusters) @ directions
+            for rows in self._chunks() if self._varies else ():
+                influence += cluster_sums(self._averaging(rows), cluster[rows], clusters.stop)
+            yield clusters, influence
+            return
+        for rows in self._chunks():
+            through_fit = self._fit.scores(rows) @ directions
+            yield rows, through_fit + self._averaging(rows) if self._varies else through_fit
+
+    def averaging_covariance(self) -> Array:
+        """The covariance that the means have from their patients' covariates alone."""
+        total = np.zeros((len(self.values), *[self.values[0].size] * 2))
+        for rows in self._chunks() if self._varies else ():
+            total += outer_sum(self._averaging(rows), self._weights, rows)
+        return total
+
+    def covariance(self, robust: bool = False) -> Array:
+        """The covariance of the flattened means; the sandwich if the fit or ``robust`` asks."""
+        if self._fit.covariance is None or robust:
+            weights = self._fit.row_weights(self._weights)
+            parts = (outer_sum(terms, weights, rows) for rows, terms in self._influences())
+            return symmetric(np.asarray(sum(parts)))
+        through_fit = self._jacobian @ self._fit.covariance @ transposed(self._jacobian)
+        return symmetric(through_fit + self.averaging_covariance())
+
+    def freedom(self, of_params: Freedom) -> Freedom:
+        """The means' degrees of freedom, for a single fit."""
+        return transformed(of_params, self._jacobian[0])
+
+    def by_group(self, covariance: Array) -> Array:
+        """The diagonal blocks of a covariance, shaped (batch, groups, 2 * arms, 2 * arms)."""
+        batch, groups, arms, _ = self.values.shape
+        blocks = covariance.reshape(batch, groups, 2 * arms, groups, 2 * arms)
+        return np.einsum("bgigj->bgij", blocks).copy()
+
+    def influence_moments(self) -> tuple[Array, Array]:
+        """Second and third moment sums of the influences within each group, for a single fit."""
+        _, groups, arms, _ = self.values.shape
+        second = np.zeros((groups, 2 * arms, 2 * arms))
+        third = np.zeros((groups, 2 * arms, 2 * arms, 2 * arms))
+        for _, terms in self._influences():
+            influence = terms.reshape(-1, groups, 2 * arms).swapaxes(0, 1)
+            second += transposed(influence) @ influence
+            for i in range(2 * arms):
+                third[:, i] += transposed(influence * influence[..., i, None]) @ influence
+        return second, third
+
+
+def posterior_means(
+    estimator: Estimator, groups: Subgroups, fit: Fit
+) -> tuple[Array, Array, Draws]:
+    """The posterior mean, covariance and draws of the arm means.
+
+    Each draw gets normal noise for the sampling of the covariates that were averaged over.
+    """
+    assert fit.draws is not None and fit.seed is not None
+    batches = row_chunks(len(fit.draws), fit.draws.shape[1] * 16)
+    values = np.concatenate(
+        [Standardisation(estimator, groups, fit.draws[rows], None).values for rows in batches]
+    )
+    flat = values.reshape(len(values), -1)
+    averaging = Standardisation(estimator, groups, fit.params[None], None).averaging_covariance()
+    noise = np.random.default_rng([fit.seed, 1]).standard_normal(flat.shape)
+    # Dealt out in order of size, the noise does not depend on the names of arms or subgroups.
+    cells = np.lexsort(values.mean(axis=0).reshape(-1, 2).T[::-1])
+    noise[:, np.arange(flat.shape[1]).reshape(-1, 2)[cells].ravel()] = noise - noise.mean(axis=0)
+    flat += correlate(noise, averaging[0])
+    return values.mean(axis=0), np.cov(flat.T), Draws(values, posterior=True)
+
+
+def count_patients(layout: Layout, patients: Patients, groups: Subgroups) -> Array:
+    """The number of patients, shaped (groups, arms)."""
+    shape = (len(groups.labels), len(layout.arms))
+    cell = groups.member * shape[1] + patients.arm
+    return np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+def unadjusted_means(layout: Layout, patients: Patients) -> ArmMeans:
+    """Each arm's plain averages, with the unequal-variance two-sample covariance."""
+    arms = len(layout.arms)
+    values, covariance = np.empty((1, arms, 2)), np.zeros((2 * arms, 2 * arms))
+    for arm, count in enumerate(layout.counts):
+        outcomes = patients.outcomes.T.compress(patients.arm == arm, axis=1)
+        values[0, arm] = outcomes.mean(axis=1)
+        covariance[2 * arm : 2 * arm + 2, 2 * arm : 2 * arm + 2] = np.cov(outcomes) / count
+    return ArmMeans(layout.arms, (), ((),), np.array([layout.counts]), values, covariance)

@@ -1,1 +1,0 @@
-"""What every model shares: results, post-estimation, resampling and saving."""

@@ -1,0 +1,245 @@
+"""Quality-adjusted life years from utilities measured at visits."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import check_choice, check_number, listing, strict_keywords
+from cearegress._arrays import Array
+from cearegress.data.follow_up import check_cuts, check_horizon, check_times
+from cearegress.data.precision import nearly_equal, snapped
+from cearegress.data.rows import as_frame
+from cearegress.exceptions import CEAError, DesignWarning, warn
+from cearegress.prepare.discounting import Discounter
+from cearegress.prepare.schedule import (
+    Guess,
+    check_schedule,
+    common_end,
+    guess_schedule,
+    with_missed_visits,
+)
+from cearegress.prepare.visits import Visits, check_visits, read_long, read_wide
+
+# After this many of the usual intervals, a visit is overdue.
+_OVERDUE = 1.5
+
+
+@strict_keywords
+def qaly(
+    data: pd.DataFrame,
+    utilities: Hashable | Sequence[Hashable],
+    times: Hashable | Sequence[Any],
+    *,
+    id: Hashable | None = None,
+    death: Hashable | None = None,
+    horizon: float | None = None,
+    cuts: Sequence[float] | None = None,
+    time_unit: str = "years",
+    discount_rate: float = 0.0,
+    timing: str = "continuous",
+    interpolate: bool = False,
+    before_death: str = "linear",
+    schedule: Sequence[float] | str | None = None,
+    death_within: float | None = None,
+) -> pd.Series | pd.DataFrame:
+    """The area under each patient's utilities, joined by straight lines.
+
+    Parameters
+    ----------
+    data : DataFrame
+        Wide, with a row per patient; or long, with a row per visit.
+    utilities : list of str, or str
+        The visits' columns (wide), or the utility column (long). Negative values count, but
+        -1.5 or less is refused as a code for a missing value.
+    times : list or str
+        Wide: each visit's time, as a number or as a column of the patients' own times.
+        Long: the time column. The first visit is at time 0.
+    id : str, optional
+        The patient column of long data.
+    death : str, optional
+        A column with the time of death, empty for patients not known to have died.
+    horizon : float, optional
+        Where to stop; by default the last visit, if all patients share one schedule.
+    cuts : list of float, optional
+        The ends of periods, to get a column for each.
+    time_unit : {"years", "months", "weeks", "days"}
+    discount_rate, timing
+        As for `discount`.
+    interpolate : bool, default False
+        Whether to bridge a missing visit that lies between two known values. Nothing is ever
+        extrapolated.
+    before_death : {"linear", "constant"}
+        Whether utility falls to zero from the last visit, or stays until death.
+    schedule : list of float or "irregular", optional
+        For long data, the planned times. Each row stands for the planned visit nearest to it, and
+        a planned visit without a row is missing. With ``"irregular"``, each patient's rows are
+        joined as they are. By default it is guessed from the times that patients share.
+    death_within : float, optional
+        How long after the last visit, attended or planned, a death still ends the line. By default
+        the patient's longest interval between visits, and at least a year if there is no plan.
+
+    Returns
+    -------
+    Series or DataFrame
+        By patient: ``qaly``, or ``qaly_1``, ``qaly_2`` and so on. It is missing wherever a
+        stretch of time is not covered.
+
+    Warns
+    -----
+    DesignWarning
+        If a guess at ``schedule``, ``horizon`` or ``death_within`` decides a patient's value.
+
+    Examples
+    --------
+    >>> visits = pd.DataFrame({"u0": [0.5], "u6": [0.75], "u12": [0.5]})
+    >>> qaly(visits, ["u0", "u6", "u12"], [0, 6, 12], time_unit="months").round(6).tolist()
+    [0.625]
+    """
+    discounter, data = Discounter(discount_rate, time_unit, timing), as_frame(data)
+    check_choice("before_death", before_death, ("linear", "constant"))
+    if death_within is not None and check_number("death_within", death_within) < 0:
+        raise CEAError(f"death_within is a length of time, so it cannot be {death_within!r}.")
+    if id is None and schedule is not None:
+        raise CEAError("schedule= is for long data. In wide data, each column is a planned visit.")
+    irregular = isinstance(schedule, str) and schedule == "irregular"
+    planned = None if schedule is None or irregular else check_schedule(schedule)
+    visits = (
+        read_wide(data, utilities, times, death)
+        if id is None
+        else read_long(data, utilities, times, death, id)
+    ).aligned()
+    check_times(times, visits.when)
+    check_times(death, visits.died)
+    check_visits(visits, utilities)
+    guess = guess_schedule(visits) if id is not None and schedule is None else None
+    if horizon is None and cuts is None:
+        horizon = _default_horizon(visits, planned, guess, long=id is not None)
+    ends = _ends(horizon, cuts, discounter)
+    if planned is not None:
+        visits = with_missed_visits(visits, planned)
+
+    rule = _Rule(discounter, ends, interpolate, before_death, death_within)
+    areas = rule.areas(visits)
+    if guess is not None:
+        scheduled = rule.areas(with_missed_visits(visits, guess.times, exact=guess.firm))
+        _report_guess(visits, guess, areas, scheduled)
+        areas = scheduled if guess.firm else areas
+    if not visits.planned and death_within is None and not (guess and guess.firm):
+        _report_late_deaths(visits, rule, areas)
+    if cuts is None:
+        return pd.Series(areas[:, 0], index=visits.index, name="qaly")
+    names = [f"qaly_{k + 1}" for k in range(len(ends))]
+    return pd.DataFrame(areas, index=visits.index, columns=names)
+
+
+def _default_horizon(
+    visits: Visits, planned: Array | None, guess: Guess | None, long: bool
+) -> float:
+    if planned is not None:
+        return planned[-1]
+    last = visits.when[:, -1]
+    shared = last.max() if nearly_equal(last, last.max()).all() else None
+    end = common_end(visits, guess) if long else shared
+    if end is None:
+        raise CEAError("The last visit's time varies, so give horizon=, a common end for all.")
+    return end
+
+
+def _ends(horizon: Any, cuts: Any, discounter: Discounter) -> Array:
+    """The ends of the periods, of which there is one unless there are cuts."""
+    ends = np.array([check_horizon(horizon)]) if cuts is None else check_cuts(cuts)
+    if horizon is not None and not nearly_equal(check_horizon(horizon), ends[-1]):
+        check_horizon(horizon, ends)
+    return snapped(ends, [discounter.year * np.round(discounter.years(ends))])
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """The stated options. They turn each patient's own visits into areas."""
+
+    discounter: Discounter
+    ends: Array
+    interpolate: bool
+    before_death: str
+    death_within: float | None
+
+    def reach(self, visits: Visits) -> Array | float:
+        """How long after a patient's last visit a death can still end the line."""
+        if self.death_within is not None:
+            return self.death_within
+        longest, year = visits.longest_interval, self.discounter.year
+        # Without a plan, short intervals so far do not show when the next visit was due.
+        return np.where(longest > 0, longest, year) if visits.planned else np.maximum(longest, year)
+
+    def areas(self, visits: Visits, reach: Array | float | None = None) -> Array:
+        """QALYs, shaped (patients, periods)."""
+        visits, ends = visits.aligned(self.ends), self.ends
+        value, when, died = visits.value, visits.when, visits.died
+        integrals = self.discounter.integrals
+        areas = np.zeros((len(died), len(ends)))
+        since, level = np.zeros(len(died)), np.full(len(died), np.nan)
+        bridged = np.ones(len(died), dtype=bool)
+        for now, known in zip(when.T, value.T, strict=True):
+            seen = ~np.isnan(known) & ~(now > died)
+            after = np.where(bridged | self.interpolate, known, np.nan)
+            areas += integrals(since, np.where(seen, now, since), level, after, ends)
+            since, level = np.where(seen, now, since), np.where(seen, known, level)
+            # A visit that was due after death is not missing, nor is one never booked by then.
+            bridged = seen | (
+                bridged & ((now >= died) | np.isnan(now) & _none_later(value, when, since))
+            )
+        limit = visits.last + (self.reach(visits) if reach is None else reach)
+        joined = (bridged | self.interpolate) & (snapped(died, [limit]) <= limit)
+        final = np.where(joined, 0.0 if self.before_death == "linear" else level, np.nan)
+        areas += integrals(since, np.where(np.isnan(died), ends[-1], died), level, final, ends)
+        # Sums of intervals round differently, yet a model's ceiling needs full health to be exact.
+        full = integrals(np.zeros(1), ends[-1:], np.ones(1), np.ones(1), ends)
+        return np.where(np.abs(areas - full) <= 1e-12 * full, full, areas) / self.discounter.year
+
+
+def _none_later(value: Array, when: Array, since: Array) -> Array:
+    return np.count_nonzero((when > since[:, None]) & ~np.isnan(value), axis=1) == 0
+
+
+def _affected(visits: Visits, one: Array, other: Array) -> str | None:
+    """The patients who have a value under one reading and none under the other, in words."""
+    differs = (np.isnan(one) != np.isnan(other)).any(axis=1)
+    if not differs.any():
+        return None
+    return f"{differs.sum():,} of {len(differs):,} patients ({listing(visits.index[differs], 3)})"
+
+
+def _report_guess(visits: Visits, guess: Guess, joined: Array, scheduled: Array) -> None:
+    if patients := _affected(visits, joined, scheduled):
+        times = ", ".join(f"{time:g}" for time in guess.times)
+        done = (
+            "A planned visit without a row was taken as missing"
+            if guess.firm
+            else "As the times vary, each patient's visits were joined as they are, across any "
+            "that was missed"
+        )
+        warn(
+            f"Visits seem to be planned at times {times}, and whether they were decides the QALYs "
+            f"of {patients}. {done}. State the plan with schedule=[{times}], or pass "
+            "schedule='irregular' to join each patient's visits as they are.",
+            DesignWarning,
+        )
+
+
+def _report_late_deaths(visits: Visits, rule: _Rule, areas: Array) -> None:
+    """Warn where the sample's intervals between visits would decide otherwise than the default."""
+    if np.isnan(visits.died).all():
+        return
+    longest = visits.longest_interval
+    usual = max(_OVERDUE * np.median(longest[longest > 0]), longest.max()) if longest.any() else 0.0
+    if patients := _affected(visits, areas, rule.areas(visits, usual)):
+        warn(
+            f"The QALYs of {patients} depend on how long after the last visit a death may come. "
+            "Utility was carried to a death within a year, or within the patient's longest "
+            "interval between visits; a later one leaves it missing. State the limit with "
+            "death_within=.",
+            DesignWarning,
+        )

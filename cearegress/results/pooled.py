@@ -1,0 +1,288 @@
+"""Results pooled over imputations."""
+
+import copy
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import check_wtp, strict_keywords
+from cearegress._arrays import Array
+from cearegress.data.subgroups import By
+from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.decision.labels import make_index
+from cearegress.exceptions import CEAError
+from cearegress.inference.combinations import Scalar
+from cearegress.inference.freedom import BarnardRubin, Freedom
+from cearegress.inference.rubin import rubin
+from cearegress.report.methods import FIT_STATISTICS
+from cearegress.report.text_table import Table
+from cearegress.results import saving
+from cearegress.results.fitted import CEResults, CEResultsWrapper
+from cearegress.results.published import Estimates
+
+_SETTINGS_THAT_MAY_DIFFER = ("rng", "maxiter", "draws", "reps")
+_OWN_FACTS = (*FIT_STATISTICS, "Bootstrap", "Draws")
+
+
+def _signature(results: CEResults) -> dict[str, Any]:
+    layout, options = results.model._layout, results.model._options
+    return {
+        "model": type(results.model).__name__,
+        "arms": layout.arms,
+        "formulas": [(item.outcome, item.formula) for item in layout.equations.values()],
+        "parameters": results.model.exog_names,
+        "numbers of patients": layout.counts,
+        "options": repr({k: v for k, v in options.items() if not k.endswith("_centres")}),
+        "fit settings": {
+            k: v for k, v in results._fit.settings.items() if k not in _SETTINGS_THAT_MAY_DIFFER
+        },
+        "numbers of clusters": results._fit.details.get("clusters"),
+        "kind of inference": results._posterior,
+    }
+
+
+def _with_shared_findings(parts: list[ArmMeans]) -> ArmMeans:
+    """The first means, with any variance that one imputation lacks, and a misfit that most show."""
+    misfits = [part.misfit for part in parts if part.misfit]
+    means = replace(parts[0], misfit=misfits[0] if 2 * len(misfits) > len(parts) else ())
+    if not (lacking := [part for part in parts if part.unknown is not None]):
+        return means
+    unknown = np.any(np.array([part.unknown for part in lacking]), axis=0)
+    return replace(means, unknown=np.asarray(unknown), unknown_note=lacking[0].unknown_note)
+
+
+class PooledResults(Estimates):
+    """The tables of a results object, pooled over imputations. `pool` returns one.
+
+    Attributes
+    ----------
+    results : list
+        Each imputation's own results.
+    """
+
+    def __init__(self, results: list[CEResults], resampled: dict[str, Any] | None = None) -> None:
+        self._members, self._resamples = results, resampled
+        self.results = [CEResultsWrapper(item) for item in results]
+        self._known = {}
+        first = results[0]
+        self._complete = float(
+            first.nobs - max(len(e.terms) for e in first.model._layout.equations.values())
+        )
+        own = first._description
+        assert own.coefficients is not None
+        values, covariance, freedom = rubin(
+            np.array([item.params for item in results]),
+            np.array([item.cov_params() for item in results]),
+            self._or_complete(own.coefficients.df),
+        )
+        if first._posterior:
+            values, covariance = self._draws.mean(axis=0), np.cov(self._draws.T)
+        facts = {key: text for key, text in own.facts.items() if key not in _OWN_FACTS}
+        rule = (
+            "posterior draws mixed"
+            if first._posterior
+            else "Rubin's rules, Barnard-Rubin degrees of freedom"
+        )
+        facts["Imputations"] = f"{len(results)}; {rule}"
+        notes = list(dict.fromkeys(note for item in results for note in item._description.notes))
+        if len(notes) > 8:
+            notes = [*notes[:8], f"The imputations gave {len(notes) - 8} more notes; see .results."]
+        if first._replicates is not None:
+            notes.append("Each imputation's own bootstrap is not used; see bootstrap_imputed.")
+        if resampled:
+            facts["Bootstrap"], notes = resampled["fact"], [*notes, *resampled["notes"]]
+        raw = [item._fit.unadjusted for item in results]
+        self._described = replace(
+            own,
+            facts=facts,
+            coefficients=replace(
+                own.coefficients,
+                values=values,
+                covariance=covariance,
+                df=np.inf if first._posterior else freedom,
+            ),
+            unadjusted=self._pooled([x for x in raw if x]) if all(raw) else None,
+            tables=tuple(replace(t, title=f"{t.title}, first imputation") for t in own.tables),
+            notes=tuple(notes),
+        )
+        if not first._posterior:
+            table = self.missing_information()
+            rows = tuple(
+                (*map(str, label), f"{row['fmi']:.2f}", f"{row['df']:,.1f}")
+                for label, row in table.iterrows()
+            )
+            header = ("Arm", "Outcome", "Fraction", "Degrees of freedom")
+            tables = (Table("Missing information", header, rows, 2), *self._described.tables)
+            self._described = replace(self._described, tables=tables)
+
+    @property
+    def _draws(self) -> Array:
+        return np.concatenate([m._fit.draws for m in self._members if m._fit.draws is not None])
+
+    def _parameters(self, method: str) -> dict[str, Scalar]:
+        if method != "credible":
+            return super()._parameters(method)
+        plain = super()._parameters("wald").items()
+        return {
+            name: replace(x, draws=d) for (name, x), d in zip(plain, self._draws.T, strict=True)
+        }
+
+    def _fixed_effect_problem(self, names: tuple[Hashable, ...]) -> str | None:
+        return self._members[0]._fixed_effect_problem(names)
+
+    def _or_complete(self, freedom: Freedom) -> Freedom:
+        return self._complete if freedom == np.inf else freedom
+
+    def _pooled(self, parts: list[ArmMeans]) -> ArmMeans:
+        first = parts[0]
+        if any(part.groups != first.groups for part in parts):
+            raise CEAError(
+                f"The imputations have different subgroups of {first.by!r}. Merge rare ones."
+            )
+        counts = (
+            np.mean([part.counts for part in parts if part.counts is not None], axis=0)
+            .round()
+            .astype(int)
+        )
+        first = _with_shared_findings(parts)
+        if first.posterior:
+            draws = np.concatenate([part.draws.values for part in parts if part.draws])
+            covariance = np.cov(draws.reshape(len(draws), -1).T)
+            return replace(
+                first,
+                counts=counts,
+                values=draws.mean(axis=0),
+                covariance=covariance,
+                draws=Draws(draws, posterior=True),
+            )
+        values, covariance, freedom = rubin(
+            np.array([part.values for part in parts]),
+            np.array([part.covariance for part in parts]),
+            self._or_complete(first.df),
+        )
+        return replace(
+            first, counts=counts, values=values, covariance=covariance, df=freedom, draws=None
+        )
+
+    def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
+        if by not in self._known:
+            means = self._pooled([item._arm_means(by) for item in self._members])
+            if self._resamples:
+                if by not in self._resamples["draws"]:
+                    raise CEAError(
+                        f"The replicates were not split by {list(by)}. Pass by= to "
+                        "bootstrap_imputed."
+                    )
+                means = replace(means, draws=Draws(self._resamples["draws"][by]))
+            self._known[by] = means
+        return self._known[by]
+
+    def _groupings(self) -> list[tuple[Hashable, ...]]:
+        return list(self._resamples["draws"]) if self._resamples else self._members[0]._groupings()
+
+    @strict_keywords
+    def missing_information(self, wtp: float | None = None, by: By = None) -> pd.DataFrame:
+        """The fraction of missing information in the increments; for one group, in the means.
+
+        Parameters
+        ----------
+        wtp : float, optional
+            Willingness to pay, to add the net benefit.
+        by : str or list of str, optional
+            Columns that define subgroups.
+
+        Returns
+        -------
+        DataFrame
+            By arm and quantity: the fraction ``fmi``, the degrees of freedom ``df``, and
+            ``mc_error``, the estimate's standard error from using few imputations.
+        """
+        means = self._grouped(by, joint=wtp is not None)
+        if not isinstance(means.df, BarnardRubin):
+            raise CEAError(
+                "Posterior draws are mixed, not pooled by Rubin's rules, so this is undefined."
+            )
+        combinations: dict[str, Array] = {"cost": np.array([1.0, 0]), "effect": np.array([0, 1.0])}
+        if wtp is not None:
+            combinations |= {"inb": np.array([-1.0, check_wtp([wtp])[0]])}
+        rows, labels = [], []
+        for arm, group in means.cells(first_arm=min(1, len(means.arms) - 1)):
+            rule = (means.increment if arm else means.mean)(arm, group).df
+            assert isinstance(rule, BarnardRubin)
+            for name, weights in combinations.items():
+                error = np.sqrt(max(weights @ rule.between @ weights, 0) / (rule.imputations + 1))
+                rows.append((rule.missing_information(weights), rule.of(weights), error))
+                labels.append((means.arms[arm], *means.groups[group], name))
+        index = make_index(["arm", *means.by, "quantity"], labels)
+        return pd.DataFrame(rows, index=index, columns=["fmi", "df", "mc_error"])
+
+    def remove_data(self) -> None:
+        """Remove every patient-level value from these results, as `CEResults.remove_data` does."""
+        self._members = [copy.copy(item) for item in self._members]
+        for item in self._members:
+            item.remove_data()
+        self.results = [CEResultsWrapper(item) for item in self._members]
+
+    @strict_keywords
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the results, with each imputation's; `CEResults.load` opens them.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool, default False
+            Leave patient-level values out of the file. These results keep theirs.
+        """
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        saving.write(saved, fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (self._members, saving.encode(self._resamples))
+
+
+def restore(members: list[CEResults], resampled: Any) -> PooledResults:
+    """Rebuild saved pooled results. Files name this function, so it may not move."""
+    return PooledResults(members, saving.decode(resampled))
+
+
+def unwrapped(results: Any) -> CEResults:
+    """The results inside statsmodels' wrapper."""
+    inner = results._results if isinstance(results, CEResultsWrapper) else results
+    if not isinstance(inner, CEResults):
+        raise CEAError(
+            f"Expected the results of a cearegress model's fit(), not {type(results).__name__}."
+        )
+    return inner
+
+
+@strict_keywords
+def pool(results: Iterable[Any]) -> PooledResults:
+    """Combine one model's results over imputed data sets, wherever they were imputed.
+
+    Parameters
+    ----------
+    results : list
+        The results of the same analysis of each completed data set.
+
+    Returns
+    -------
+    PooledResults
+        By Rubin's rules with Barnard-Rubin degrees of freedom; for posteriors, by mixing draws.
+    """
+    members = [unwrapped(item) for item in results] if np.iterable(results) else []
+    if len(members) < 2:
+        raise CEAError("pool needs a list of results from two or more imputations.")
+    first = _signature(members[0])
+    for number, item in enumerate(members[1:], start=2):
+        for key, value in _signature(item).items():
+            if value != first[key]:
+                raise CEAError(
+                    f"Results 1 and {number} differ in their {key}: {first[key]!r:.200} and "
+                    f"{value!r:.200}. Pool the same analysis of each imputation."
+                )
+    return PooledResults(members)

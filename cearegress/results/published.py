@@ -1,0 +1,197 @@
+"""Analyses of estimates that come without patients: published numbers and JSON records."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import check_number, listing, strict_keywords
+from cearegress._arrays import Seed
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.exceptions import CEAError, UnavailableError
+from cearegress.inference.combinations import Joint, Scalar
+from cearegress.inference.intervals import BOOTSTRAP_METHODS, STUDENTISED_METHODS
+from cearegress.report.description import Coefficients, Description
+from cearegress.report.record import read_record
+from cearegress.results.reporting import Reporting
+from cearegress.results.source import ANALYTIC_METHODS
+
+
+class Estimates(Reporting):
+    """The tables of a results object, from estimates alone.
+
+    `from_summary` and `from_json` return one.
+    """
+
+    def __init__(self, description: Description, groupings: Sequence[ArmMeans]) -> None:
+        self._described = description
+        self._known = {means.by: means for means in groupings}
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._described.model}; call summary(wtp=...)>"
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        if self._described.coefficients is None:
+            raise UnavailableError(
+                "Published increments have no parameters. "
+                "Use increments(), or conf_int(target='increments')."
+            )
+        return self._described.coefficients
+
+    @property
+    def params(self) -> pd.Series:
+        """The recorded parameters."""
+        return pd.Series(self._coefficients.values, index=self._coefficients.names, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The recorded parameters' standard errors."""
+        return pd.Series(np.sqrt(np.diag(self.cov_params())), index=self._coefficients.names)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The recorded parameters' covariance."""
+        names = list(self._coefficients.names)
+        return pd.DataFrame(self._coefficients.covariance, index=names, columns=names, copy=True)
+
+    @property
+    def _description(self) -> Description:
+        return self._described
+
+    @property
+    def _methods(self) -> tuple[str, ...]:
+        draws = self._arm_means(()).draws
+        if draws is None:
+            return ANALYTIC_METHODS
+        if draws.posterior:
+            return ("credible", *ANALYTIC_METHODS)
+        lacking = [
+            *STUDENTISED_METHODS * (draws.covariances is None),
+            *["bca"] * (draws.third is None),
+        ]
+        return (*ANALYTIC_METHODS, *(name for name in BOOTSTRAP_METHODS if name not in lacking))
+
+    @property
+    def _posterior(self) -> bool:
+        return self._arm_means(()).posterior
+
+    @property
+    def _joint(self) -> bool:
+        return self._described.joint
+
+    def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
+        means = self._known.get(by)
+        if by and self._known[()].counts is None:
+            raise CEAError("Published increments have no subgroups. Call from_summary for each.")
+        if means is None or (studentised and means.draws and means.draws.covariances is None):
+            raise CEAError(
+                f"These estimates do not hold that for by={list(by)}. "
+                f"Record it with to_json(by={list(by)}) on results that have their data."
+            )
+        return means
+
+    def _fullest_means(self, by: tuple[Hashable, ...]) -> ArmMeans:
+        return self._arm_means(by)
+
+    def _groupings(self) -> list[tuple[Hashable, ...]]:
+        return list(self._known)
+
+    def _parameters(self, method: str) -> dict[str, Scalar]:
+        if method not in ANALYTIC_METHODS:
+            raise CEAError("A record keeps draws of the means, not of the parameters. Set target=.")
+        own = self._coefficients
+        joint = Joint(own.values, own.covariance, own.df)
+        return {
+            name: joint.scalar(*row)
+            for name, row in zip(own.names, np.eye(len(own.names)), strict=True)
+        }
+
+    def _resampled(
+        self, reps: int | None, rng: Seed, n_jobs: int | None, progress: bool | None
+    ) -> Self:
+        if reps is not None or rng is not None:
+            raise CEAError("A new bootstrap needs the patients' data. Leave out reps and rng.")
+        return self
+
+
+@strict_keywords
+def from_summary(
+    *,
+    delta_cost: float,
+    delta_effect: float,
+    se_cost: float,
+    se_effect: float,
+    correlation: float,
+    df: float | None = None,
+    arms: Sequence[Hashable] = ("control", "treatment"),
+) -> Estimates:
+    """Analyse published increments.
+
+    Parameters
+    ----------
+    delta_cost, delta_effect : float
+        Mean cost and effect of the new treatment minus those of the control.
+    se_cost, se_effect : float
+        Their standard errors, not the patients' standard deviations.
+    correlation : float
+        The correlation between the two increments. If it is not reported, try several values.
+    df : float, optional
+        Degrees of freedom, to use Student's t in place of the normal distribution.
+    arms : pair of labels, default ("control", "treatment")
+        The control's label, then the treatment's.
+
+    Returns
+    -------
+    Estimates
+        With ``increments``, ``icer``, ``inb``, ``ceac``, ``ceaf``, ``evpi`` and ``summary``.
+
+    Examples
+    --------
+    >>> published = from_summary(
+    ...     delta_cost=1000, delta_effect=0.5, se_cost=200, se_effect=0.1, correlation=0.25
+    ... )
+    >>> published.icer().loc["treatment", "confidence_set"]
+    [1193.68, 3350.99]
+    """
+    values = np.zeros((1, 2, 2))
+    values[0, 1] = (
+        check_number("delta_cost", delta_cost),
+        check_number("delta_effect", delta_effect),
+    )
+    se = np.array([check_number("se_cost", se_cost), check_number("se_effect", se_effect)])
+    if (se < 0).any():
+        raise CEAError(f"se_cost and se_effect cannot be negative, but are {listing(se)}.")
+    if not -1 <= check_number("correlation", correlation) <= 1:
+        raise CEAError(
+            f"correlation must lie from -1 to 1, not {correlation!r}. "
+            "Divide a covariance by both standard errors."
+        )
+    freedom = math.inf if df is None else check_number("df", df)
+    if freedom <= 0:
+        raise CEAError(f"df must be positive, not {df!r}.")
+    if np.ndim(np.array(arms, dtype=object)) != 1 or len(arms) != 2 or arms[0] == arms[1]:
+        raise CEAError(f"arms must be two different labels, control first, not {arms!r}.")
+    covariance = np.zeros((4, 4))
+    covariance[2:, 2:] = np.outer(se, se) * [[1, correlation], [correlation, 1]]
+    means = ArmMeans(tuple(arms), (), ((),), None, values, covariance, freedom)
+    facts = {"Correlation of increments": f"{correlation:g}"}
+    return Estimates(Description("Published increments", facts), [means])
+
+
+@strict_keywords
+def from_json(text: str | bytes) -> Estimates:
+    """Read a record written by ``to_json``.
+
+    Parameters
+    ----------
+    text : str
+        The record itself, not a file name.
+
+    Returns
+    -------
+    Estimates
+        With the tables and summary of the results that were recorded.
+    """
+    return Estimates(*read_record(text))

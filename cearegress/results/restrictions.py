@@ -1,0 +1,133 @@
+"""Tests of linear restrictions that hold for any units and any formula engine."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import patsy
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from cearegress._arguments import check_choice, listing, strict_keywords
+from cearegress._arrays import Array
+from cearegress._linear import scale_free_inverse
+from cearegress.exceptions import CEAError
+from cearegress.inference.combinations import reference_cdf
+from cearegress.inference.freedom import Freedom, degrees, fewest_degrees, joint_test
+
+
+class Restrictions(LikelihoodModelResults):
+    """statsmodels' ``t_test`` and ``wald_test``, made safe for mixed scales."""
+
+    @property
+    def _freedom(self) -> Freedom:
+        raise NotImplementedError
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided p-values of the parameters."""
+        pairs = zip(self.tvalues, np.eye(len(self.params)), strict=True)
+        return np.array(
+            [2 * reference_cdf(-abs(t), degrees(self._freedom, row)) for t, row in pairs]
+        )
+
+    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+        names = self.model.exog_names
+        try:
+            parsed = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError) as error:
+            raise CEAError(
+                f"Cannot read the restriction: {getattr(error, 'message', error)}. "
+                f"The parameters are {listing(names, most=30)}."
+            ) from None
+        return parsed.coefs, parsed.constants
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the parameters, as in statsmodels; ``column`` may hold names."""
+        if column is not None and np.asarray(column).dtype.kind in "UO":
+            names = self.model.exog_names
+            column = np.vectorize(lambda x: names.index(check_choice("column", x, names)))(column)
+        return super().cov_params(r_matrix, column, scale, cov_p, other)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available, since a term appears in two equations; use `t_test`."""
+        raise CEAError("Compare arms with increments() or frontier(), and terms with t_test().")
+
+    @strict_keywords
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear restrictions one at a time, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Restrictions such as ``"cost_age = 0"``, a matrix R, or a pair (R, q).
+        cov_p : array_like, optional
+            A covariance to use in place of the fitted one.
+        use_t : bool, optional
+            Whether to use Student's t rather than the normal distribution.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = self._restrictions(r_matrix)
+        test = super().t_test((matrix, values), cov_p=cov_p, use_t=use_t)
+        if self._freedom == np.inf or use_t is False:
+            return test
+        df = np.array([degrees(self._freedom, row) for row in matrix])
+        return ContrastResults(
+            effect=test.effect, t=test.tvalue, sd=test.sd, df_denom=df.squeeze()[()]
+        )
+
+    @strict_keywords
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear restrictions jointly, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Restrictions such as ``"cost_age = 0, effect_age = 0"``, a matrix R, or a pair (R, q).
+        cov_p, invcov, use_f, df_constraints, scalar
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = self._restrictions(r_matrix)
+        if invcov is None:
+            covariance = np.asarray(self.cov_params(r_matrix=matrix, cov_p=cov_p))
+            invcov, rank = scale_free_inverse(covariance)
+            if rank < len(matrix):
+                message = f"Only {rank} of the {len(matrix)} restrictions are independent."
+                warnings.warn(message, ValueWarning, stacklevel=3)
+            df_constraints = rank if df_constraints is None else df_constraints
+        if self._freedom != np.inf and use_f is not False:
+            gap, count = matrix @ self.params - values.ravel(), df_constraints or len(matrix)
+            f, df, _ = joint_test(
+                float(gap @ invcov @ gap), count, fewest_degrees(self._freedom, matrix)
+            )
+            return ContrastResults(F=f, df_denom=df, df_num=count)
+        return super().wald_test(
+            (matrix, values),
+            invcov=invcov,
+            use_f=use_f,
+            df_constraints=df_constraints,
+            scalar=scalar,
+        )

@@ -1,0 +1,92 @@
+"""How far imputed values must be wrong to change the decision."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cearegress._arguments import check_number, check_wtp, strict_keywords
+from cearegress._arrays import Array
+from cearegress.data.rows import as_frame
+from cearegress.exceptions import CEAError
+from cearegress.prepare.imputation import Departure, column_names
+from cearegress.results.pooled import pool
+
+
+def _crossing(amounts: Array, values: Array, neutral: float) -> float:
+    """Where the values, joined by straight lines, pass through zero nearest to no change."""
+    steps = np.flatnonzero(
+        (np.sign(values[:-1]) != np.sign(values[1:])) & np.isfinite(np.diff(values))
+    )
+    points = amounts[steps] - values[steps] * np.diff(amounts)[steps] / np.diff(values)[steps]
+    return float(points[np.abs(points - neutral).argmin()]) if len(points) else np.nan
+
+
+@strict_keywords
+def tipping_point(
+    data: pd.DataFrame,
+    imputations: Sequence[pd.DataFrame],
+    analyse: Callable[[pd.DataFrame], Any],
+    *,
+    wtp: float,
+    columns: Sequence[Hashable],
+    treatment: Hashable | None = None,
+    arms: Sequence[Hashable] | None = None,
+    shift: Sequence[float] | None = None,
+    scale: Sequence[float] | None = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """Tabulate net benefit while the imputed values are shifted or scaled.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The data with their missing values.
+    imputations : list of DataFrame
+        Their completed copies.
+    analyse : callable
+        Takes a completed table, derives any totals, and returns fitted results.
+    wtp : float
+        Willingness to pay for one unit of effect.
+    columns : list of str
+        The columns whose imputed values change.
+    treatment : str, optional
+        The arm column.
+    arms : list, optional
+        The arms in which they change; by default all.
+    shift, scale : list of float
+        The amounts to add, or the factors to apply. Give one of the two.
+    alpha : float, default 0.05
+        One minus the confidence level.
+
+    Returns
+    -------
+    DataFrame
+        By arm and amount, the columns of ``inb``. ``tipping_point`` is the interpolated amount at
+        which that arm's INB is zero; it is missing if the amounts do not reach one.
+    """
+    data, (kind, given) = as_frame(data), ("shift", shift) if scale is None else ("scale", scale)
+    if (shift is None) == (scale is None) or given is None or np.ndim(given) != 1:
+        raise CEAError("Give either shift or scale, as a list such as shift=[0, -0.05, -0.1].")
+    if not all(isinstance(t, pd.DataFrame) and t.index.equals(data.index) for t in imputations):
+        raise CEAError("imputations must be completed copies of data, with the same rows.")
+    amounts, value = np.unique([check_number(kind, x) for x in given]), check_wtp([wtp])[0]
+    chosen = None if arms is None else column_names(arms, None)
+    tables = {}
+    for amount in amounts.tolist():
+        change = dict.fromkeys(
+            column_names(columns, treatment),
+            amount if chosen is None else dict.fromkeys(chosen, amount),
+        )
+        departure = Departure(
+            data, treatment, *((change, None) if kind == "shift" else (None, change))
+        )
+        pooled = pool([analyse(departure.applied(table)) for table in imputations])
+        tables[amount] = pooled.inb(value, alpha=alpha)
+    table = pd.concat(tables, names=[kind]).swaplevel()
+    compared = len(table) // len(amounts)
+    estimates = table["estimate"].to_numpy().reshape(-1, compared).T
+    points = [_crossing(amounts, own, float(kind == "scale")) for own in estimates]
+    table["tipping_point"] = np.tile(points, len(amounts))
+    return table.iloc[np.arange(len(table)).reshape(-1, compared).T.ravel()]
