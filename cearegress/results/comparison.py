@@ -28,16 +28,36 @@ def compare(
         Results of any kind, under their labels. All must have the same control.
     wtp : float
         Willingness to pay for one unit of effect.
-    by, alpha
-        As for ``table``.
+    by : str or list of str, optional
+        Columns that define subgroups.
     method : str or dict, optional
         The intervals, for all analyses or by label; by default each one's own default.
+    alpha : float, default 0.05
+        One minus the confidence level.
 
     Returns
     -------
     DataFrame
         By analysis and arm, the rows of ``table`` for all arms but the control. ``n`` counts the
         patients of both arms, and ``probability`` is still that of being best among all.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> def fit(formula):
+    ...     return cea.SURRatioModel.from_formula(
+    ...         formula, trial, treatment="arm", control="usual care"
+    ...     ).fit()
+    >>> analyses = {
+    ...     "Base case": fit("cost + qaly ~ arm + age + baseline_utility"),
+    ...     "Unadjusted": fit("cost + qaly ~ arm"),
+    ... }
+    >>> cea.compare(analyses, wtp=20_000)[["n", "inb", "inb_lower", "inb_upper"]].round()
+                              n    inb  inb_lower  inb_upper
+    analysis   arm
+    Base case  new therapy  600  507.0     -129.0     1143.0
+    Unadjusted new therapy  600  765.0       16.0     1515.0
     """
     if (
         not isinstance(analyses, Mapping)

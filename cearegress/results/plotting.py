@@ -16,7 +16,7 @@ from cearegress.results.post_estimation import PostEstimation, Wtp
 
 
 def wtp_grid(wtp: Wtp) -> Array:
-    """The values along a curve: those given or, around one value, from zero to twice it."""
+    """A curve's willingness-to-pay values: 0 to twice one value, between two, or those given."""
     values = np.unique(check_wtp(wtp))
     if len(values) == 1 and not values[0]:
         raise CEAError("A curve needs a positive wtp, or a range of values.")
@@ -33,6 +33,7 @@ class Plotting(PostEstimation):
     """Plots, which need the ``report`` extra. Each draws on ``ax`` or new axes, and returns it."""
 
     def _named(self, by: By = None, method: str = "wald", joint: bool = True) -> ArmMeans:
+        """The arm means, labelled as plots and reports show them."""
         return named(self._description, self._grouped(by, method, joint=joint))
 
     @strict_keywords
@@ -48,6 +49,10 @@ class Plotting(PostEstimation):
     ) -> Any:
         """The cost-effectiveness plane: the draws if there are any, otherwise ellipses.
 
+        Each arm's incremental cost is plotted against its incremental effect, with the control at
+        the origin. Points below a threshold line have a positive net benefit at that willingness to
+        pay.
+
         Parameters
         ----------
         wtp : float or sequence of float, optional
@@ -57,12 +62,37 @@ class Plotting(PostEstimation):
         alpha : float, default 0.05
             One minus the ellipses' joint confidence level.
         ax : matplotlib.axes.Axes, optional
-        currency, effect_unit : str, optional
-            For the labels, such as "£" and "QALYs".
+            The axes to draw on; by default those of a new figure.
+        currency : str, optional
+            The currency in the labels, such as "£".
+        effect_unit : str, optional
+            The unit of effect in the labels, such as "QALYs".
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes drawn on. ``ax.figure.savefig`` writes the plot to a file.
+
+        References
+        ----------
+        van Hout, B. A., Al, M. J., Gordon, G. S. and Rutten, F. F. (1994). Costs, effects and
+        C/E-ratios alongside a clinical trial. *Health Economics* 3, 309-319.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> ax = res.plot_plane(wtp=20_000, currency="£", effect_unit="QALYs")
+        >>> ax.get_xlabel()
+        'Incremental effect (QALYs)'
+
+        After a bootstrap, the plane shows the cloud of replicates:
+
+        >>> ax = res.bootstrap(reps=500, rng=1).plot_plane(wtp=[20_000, 30_000])
+        >>> ax.figure.savefig("plane.png")
         """
         values = np.empty(0) if wtp is None else check_wtp(wtp)
         return decisions.plane(
@@ -80,20 +110,46 @@ class Plotting(PostEstimation):
         currency: str | None = None,
         effect_unit: str | None = None,
     ) -> Any:
-        """The acceptability curves.
+        """The cost-effectiveness acceptability curves.
+
+        Each curve is an arm's probability of having the highest mean net benefit, as in `ceac`.
 
         Parameters
         ----------
         wtp : float or sequence of float
-            The values to plot; two give a range, and one a range from zero to twice it.
+            The willingness to pay along the horizontal axis. One value gives a range from zero to
+            twice it, two give the range between them, and more are plotted as they are.
+        by : str or list of str, optional
+            Columns that define subgroups.
         frontier : bool, default True
             Whether to mark the arm with the highest expected net benefit; not with ``by``.
-        by, ax, currency, effect_unit
-            As for `plot_plane`.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default those of a new figure.
+        currency : str, optional
+            The currency in the labels, such as "£".
+        effect_unit : str, optional
+            The unit of effect in the labels, such as "QALYs".
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes drawn on. ``ax.figure.savefig`` writes the plot to a file.
+
+        References
+        ----------
+        Fenwick, E., Claxton, K. and Sculpher, M. (2001). Representing uncertainty: the role of
+        cost-effectiveness acceptability curves. *Health Economics* 10, 779-787.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> ax = res.plot_ceac([0, 50_000], currency="£")
+        >>> ax.get_ylabel()
+        'Probability cost-effective'
         """
         return decisions.ceac(
             self._named(by), wtp_grid(wtp), frontier, Units(currency, effect_unit), ax
@@ -113,16 +169,49 @@ class Plotting(PostEstimation):
     ) -> Any:
         """Incremental net benefit against willingness to pay, with its band.
 
+        The line crosses zero at the ICER. The band is pointwise; the Wald band's edges cross zero
+        at Fieller's limits for the ICER.
+
         Parameters
         ----------
-        wtp, by, ax, currency, effect_unit
-            As for `plot_ceac`.
-        method, alpha
-            As for ``inb``.
+        wtp : float or sequence of float
+            The willingness to pay along the horizontal axis. One value gives a range from zero to
+            twice it, two give the range between them, and more are plotted as they are.
+        by : str or list of str, optional
+            Columns that define subgroups.
+        method : str, default "wald"
+            How the limits are found, such as "wald", "profile" or "bca". `conf_int` describes every
+            method.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default those of a new figure.
+        currency : str, optional
+            The currency in the labels, such as "£".
+        effect_unit : str, optional
+            The unit of effect in the labels, such as "QALYs".
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes drawn on. ``ax.figure.savefig`` writes the plot to a file.
+
+        References
+        ----------
+        Stinnett, A. A. and Mullahy, J. (1998). Net health benefits: a new framework for the
+        analysis of uncertainty in cost-effectiveness analysis. *Medical Decision Making* 18,
+        S68-S80.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> ax = res.plot_inb([0, 50_000], alpha=0.1, currency="£")
+        >>> ax.get_ylabel()
+        'Incremental net benefit (£)'
         """
         source, method = self._for_method(method, False, None, None, None, None)
         means, units = source._named(by, method), Units(currency, effect_unit)
@@ -140,14 +229,43 @@ class Plotting(PostEstimation):
     ) -> Any:
         """The expected value of perfect information against willingness to pay.
 
+        The values are those of `evpi`. The curve has a kink wherever the best arm changes.
+
         Parameters
         ----------
-        wtp, by, ax, currency, effect_unit
-            As for `plot_ceac`.
+        wtp : float or sequence of float
+            The willingness to pay along the horizontal axis. One value gives a range from zero to
+            twice it, two give the range between them, and more are plotted as they are.
+        by : str or list of str, optional
+            Columns that define subgroups.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default those of a new figure.
+        currency : str, optional
+            The currency in the labels, such as "£".
+        effect_unit : str, optional
+            The unit of effect in the labels, such as "QALYs".
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes drawn on. ``ax.figure.savefig`` writes the plot to a file.
+
+        References
+        ----------
+        Claxton, K. (1999). The irrelevance of inference: a decision-making approach to the
+        stochastic evaluation of health care technologies. *Journal of Health Economics* 18,
+        341-364.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> ax = res.plot_evpi([0, 50_000], currency="£")
+        >>> ax.get_ylabel()
+        'EVPI per patient (£)'
         """
         return decisions.evpi(self._named(by), wtp_grid(wtp), Units(currency, effect_unit), ax)
 
@@ -157,14 +275,33 @@ class Plotting(PostEstimation):
     ) -> Any:
         """The arms' means, with those on the frontier joined.
 
+        The slope of each segment is an ICER of `frontier`. Arms off the line are dominated or
+        extendedly dominated.
+
         Parameters
         ----------
-        ax, currency, effect_unit
-            As for `plot_plane`.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default those of a new figure.
+        currency : str, optional
+            The currency in the labels, such as "£".
+        effect_unit : str, optional
+            The unit of effect in the labels, such as "QALYs".
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes drawn on. ``ax.figure.savefig`` writes the plot to a file.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> ax = res.plot_frontier(currency="£", effect_unit="QALYs")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('Mean effect (QALYs)', 'Mean cost (£)')
         """
         return decisions.frontier(self._named(joint=False), Units(currency, effect_unit), ax)
 
@@ -182,18 +319,42 @@ class Plotting(PostEstimation):
     ) -> Any:
         """A forest plot of net benefit in each subgroup, and overall.
 
+        Whether the subgroups differ is a question for `subgroup_test`, not for the overlap of the
+        intervals.
+
         Parameters
         ----------
         by : str or list of str
             Columns that define the subgroups.
         wtp : float
             Willingness to pay for one unit of effect.
-        method, alpha, ax, currency, effect_unit
-            As for `plot_inb`.
+        method : str, default "wald"
+            How the limits are found, such as "wald", "profile" or "bca". `conf_int` describes every
+            method.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default those of a new figure.
+        currency : str, optional
+            The currency in the labels, such as "£".
+        effect_unit : str, optional
+            The unit of effect in the labels, such as "QALYs".
 
         Returns
         -------
         matplotlib.axes.Axes
+            The axes drawn on. ``ax.figure.savefig`` writes the plot to a file.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm * sex", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> ax = res.plot_subgroups("sex", wtp=20_000, currency="£")
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['sex: female (n = 292)', 'sex: male (n = 308)', 'All patients (n = 600)']
         """
         source, method = self._for_method(method, False, None, None, None, None)
         groupings = [source._named(names, method) for names in dict.fromkeys([by_columns(by), ()])]

@@ -27,7 +27,7 @@ _LINEAR_TWIN = {"fieller": "wald", "exact": "wald", "bootstrap-fieller": "bootst
 
 
 def linear_twin(method: str) -> str:
-    """The method for increments and net benefit that goes with one for ratios."""
+    """The interval method for increments and net benefit that matches a method for ratios."""
     return _LINEAR_TWIN.get(method, method)
 
 
@@ -55,6 +55,10 @@ class PostEstimation(Source):
     ) -> pd.DataFrame:
         """Mean cost and effect of every arm, adjusted for the covariates.
 
+        The means are standardised: every patient's outcomes are predicted as if they had been in
+        the arm, and the predictions are averaged over the patients of all arms, or of the subgroup.
+        The standard errors allow for the sampling of the covariates as well as of the parameters.
+
         Parameters
         ----------
         by : str or list of str, optional
@@ -63,14 +67,34 @@ class PostEstimation(Source):
             How the limits are found; see `conf_int`.
         alpha : float, default 0.05
             One minus the confidence level.
-        reps, rng, n_jobs, progress
-            For bootstrap methods; see ``bootstrap``.
+        reps : int, optional
+            The number of replicates of a new bootstrap, for a bootstrap ``method``. By default the
+            results' own replicates are used, or 2,000 are drawn if there are none.
+        rng : int or numpy.random.Generator, optional
+            The seed of a new bootstrap, for a bootstrap ``method``.
+        n_jobs : int, optional
+            The number of joblib workers; -1 uses every core. It does not change the result.
+        progress : bool, optional
+            Whether to show a progress bar; by default, on long runs in terminals and notebooks.
 
         Returns
         -------
         DataFrame
             ``n``, ``cost``, ``cost_se``, ``effect``, ``effect_se``, their ``covariance``, and
             the limits ``cost_lower``, ``cost_upper``, ``effect_lower`` and ``effect_upper``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.means()[["n", "cost", "cost_se", "effect", "effect_se"]].round(3)
+                       n      cost  cost_se  effect  effect_se
+        arm
+        usual care   300  3142.220  169.293   0.637      0.008
+        new therapy  300  3929.056  165.820   0.704      0.008
         """
         source, method = self._for_method(method, False, reps, rng, n_jobs, progress)
         means = source._grouped(by, method, compared=False, joint=False)
@@ -90,15 +114,55 @@ class PostEstimation(Source):
     ) -> pd.DataFrame:
         """Each arm's mean cost and effect minus the control's.
 
+        These are differences between the standardised means of `means`, so they are in money and in
+        units of effect whatever the model's link function.
+
         Parameters
         ----------
-        by, method, alpha, reps, rng, n_jobs, progress
-            As for `means`.
+        by : str or list of str, optional
+            Columns that define subgroups.
+        method : str, default "wald"
+            How the limits are found, such as "wald", "profile" or "bca". `conf_int` describes every
+            method.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        reps : int, optional
+            The number of replicates of a new bootstrap, for a bootstrap ``method``. By default the
+            results' own replicates are used, or 2,000 are drawn if there are none.
+        rng : int or numpy.random.Generator, optional
+            The seed of a new bootstrap, for a bootstrap ``method``.
+        n_jobs : int, optional
+            The number of joblib workers; -1 uses every core. It does not change the result.
+        progress : bool, optional
+            Whether to show a progress bar; by default, on long runs in terminals and notebooks.
 
         Returns
         -------
         DataFrame
-            The columns of `means` but ``n``, with ``cost_pvalue`` and ``effect_pvalue``.
+            For every arm but the control: the increments ``cost`` and ``effect``, ``cost_se``,
+            ``effect_se``, their ``covariance``, the limits ``cost_lower``, ``cost_upper``,
+            ``effect_lower`` and ``effect_upper``, and the two-sided ``cost_pvalue`` and
+            ``effect_pvalue``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm * sex", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.increments()[["cost", "cost_lower", "cost_upper"]].round(1)
+                      cost  cost_lower  cost_upper
+        arm
+        new therapy  739.5       262.5      1216.4
+
+        The formula lets the treatment effect vary with sex, so each sex has its own increments:
+
+        >>> res.increments(by="sex")[["effect", "effect_se"]].round(3)
+                            effect  effect_se
+        arm         sex
+        new therapy female   0.094      0.019
+                    male     0.053      0.016
         """
         source, method = self._for_method(method, False, reps, rng, n_jobs, progress)
         means = source._grouped(by, method, joint=False)
@@ -110,6 +174,9 @@ class PostEstimation(Source):
 
         Fieller's set for the ICER is bounded exactly when this test rejects.
 
+        It is a Wald test. Liu and Zhao (1999) run it before they interpret a ratio; net benefit
+        (`inb`) stays valid whether or not it rejects.
+
         Parameters
         ----------
         by : str or list of str, optional
@@ -119,6 +186,23 @@ class PostEstimation(Source):
         -------
         DataFrame
             ``estimate``, ``se``, ``statistic`` and the two-sided ``pvalue``.
+
+        References
+        ----------
+        Liu, G. and Zhao, Z. (1999). Stochastic cost-effectiveness analysis: a simultaneous
+        marginal-effect approach.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.no_effect_test().round(3)
+                     estimate    se  statistic  pvalue
+        arm
+        new therapy     0.067  0.01      6.547     0.0
         """
         return comparisons.no_effect_table(self._grouped(by, joint=False))
 
@@ -136,12 +220,29 @@ class PostEstimation(Source):
     ) -> pd.DataFrame:
         """The incremental cost-effectiveness ratio of each arm against the control.
 
+        The ICER is the incremental cost over the incremental effect. Fieller's confidence set holds
+        every willingness to pay at which the incremental net benefit does not differ significantly
+        from zero. If the incremental effect is not significant, that set is two rays or the whole
+        line: report ``confidence_set``, since ``lower`` and ``upper`` are then infinite.
+
         Parameters
         ----------
         method : str, default "fieller"
-            How the confidence set is found; see `conf_int`.
-        by, alpha, reps, rng, n_jobs, progress
-            As for `means`.
+            How the confidence set is found, such as "fieller", "delta" or "bootstrap-fieller".
+            `conf_int` describes every method.
+        by : str or list of str, optional
+            Columns that define subgroups.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        reps : int, optional
+            The number of replicates of a new bootstrap, for a bootstrap ``method``. By default the
+            results' own replicates are used, or 2,000 are drawn if there are none.
+        rng : int or numpy.random.Generator, optional
+            The seed of a new bootstrap, for a bootstrap ``method``.
+        n_jobs : int, optional
+            The number of joblib workers; -1 uses every core. It does not change the result.
+        progress : bool, optional
+            Whether to show a progress bar; by default, on long runs in terminals and notebooks.
 
         Returns
         -------
@@ -149,6 +250,31 @@ class PostEstimation(Source):
             ``estimate``; ``confidence_set``, a `ConfidenceSet`; its hull ``lower`` and
             ``upper``; and ``quadrant``, which is "north-east", "south-west" (where a higher
             ratio is better), "dominant", "dominated" or "no difference".
+
+        References
+        ----------
+        Fieller, E. C. (1954). Some problems in interval estimation. *Journal of the Royal
+        Statistical Society, Series B* 16, 175-185.
+
+        Willan, A. and O'Brien, B. (1996). Confidence intervals for cost-effectiveness ratios: an
+        application of Fieller's theorem. *Health Economics* 5, 297-305.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.icer()[["estimate", "lower", "upper", "quadrant"]].round()
+                     estimate   lower    upper    quadrant
+        arm
+        new therapy   11749.0  4595.0  21819.0  north-east
+
+        A threshold inside the set is one at which the trial cannot tell which arm is better:
+
+        >>> 20_000 in res.icer().loc["new therapy", "confidence_set"]
+        True
         """
         source, method = self._for_method(method, True, reps, rng, n_jobs, progress)
         return comparisons.icer_table(source._grouped(by, method), method, check_alpha(alpha))
@@ -168,19 +294,60 @@ class PostEstimation(Source):
     ) -> pd.DataFrame:
         """The ratio of each arm's own mean cost to its own mean effect.
 
+        This ratio of cost and effectiveness (RCE) needs no comparator, so it also serves a single
+        group. To choose between arms, use `icer` or `inb`.
+
         Parameters
         ----------
         method : str, default "fieller"
-            How the confidence set is found; see `conf_int`.
+            How the confidence set is found, such as "fieller", "delta" or "bootstrap-fieller".
+            `conf_int` describes every method.
+        by : str or list of str, optional
+            Columns that define subgroups.
         contrast : bool, default False
             If True, give each arm's ratio minus the control's.
-        by, alpha, reps, rng, n_jobs, progress
-            As for `means`.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        reps : int, optional
+            The number of replicates of a new bootstrap, for a bootstrap ``method``. By default the
+            results' own replicates are used, or 2,000 are drawn if there are none.
+        rng : int or numpy.random.Generator, optional
+            The seed of a new bootstrap, for a bootstrap ``method``.
+        n_jobs : int, optional
+            The number of joblib workers; -1 uses every core. It does not change the result.
+        progress : bool, optional
+            Whether to show a progress bar; by default, on long runs in terminals and notebooks.
 
         Returns
         -------
         DataFrame
-            ``estimate``, ``lower``, ``upper`` and ``confidence_set``, as for `icer`.
+            ``estimate``; ``confidence_set``, a `ConfidenceSet`; and the set's lowest and highest
+            values, ``lower`` and ``upper``.
+
+        References
+        ----------
+        Chen, Y.-I. Interval estimation of the cost-effectiveness ratio. Institute of Statistics,
+        National Central University.
+
+        Fieller, E. C. (1954). Some problems in interval estimation. *Journal of the Royal
+        Statistical Society, Series B* 16, 175-185.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.rce()[["estimate", "lower", "upper"]].round()
+                     estimate   lower   upper
+        arm
+        usual care     4936.0  4385.0  5499.0
+        new therapy    5585.0  5088.0  6091.0
+        >>> res.rce(contrast=True)[["estimate", "lower", "upper"]].round()
+                     estimate  lower   upper
+        arm
+        new therapy     649.0  -77.0  1373.0
         """
         source, method = self._for_method(method, True, reps, rng, n_jobs, progress)
         means = source._grouped(by, method, compared=contrast)
@@ -203,6 +370,10 @@ class PostEstimation(Source):
     ) -> pd.DataFrame:
         """The incremental net benefit of each arm against the control.
 
+        Net benefit values the extra effect at the willingness to pay and subtracts the extra cost;
+        a positive value favours the arm. Being linear in the increments, it has an ordinary
+        confidence interval in every quadrant of the cost-effectiveness plane.
+
         Parameters
         ----------
         wtp : float or sequence of float
@@ -211,10 +382,21 @@ class PostEstimation(Source):
             How the limits and the p-value are found; see `conf_int`.
         scale : {"money", "health"}
             ``wtp * effect - cost``, or ``effect - cost / wtp``.
+        by : str or list of str, optional
+            Columns that define subgroups.
         alternative : {"two-sided", "larger", "smaller"}
             "larger" (or "greater") tests for a positive net benefit, and gives a lower bound.
-        by, alpha, reps, rng, n_jobs, progress
-            As for `means`.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        reps : int, optional
+            The number of replicates of a new bootstrap, for a bootstrap ``method``. By default the
+            results' own replicates are used, or 2,000 are drawn if there are none.
+        rng : int or numpy.random.Generator, optional
+            The seed of a new bootstrap, for a bootstrap ``method``.
+        n_jobs : int, optional
+            The number of joblib workers; -1 uses every core. It does not change the result.
+        progress : bool, optional
+            Whether to show a progress bar; by default, on long runs in terminals and notebooks.
 
         Returns
         -------
@@ -222,6 +404,33 @@ class PostEstimation(Source):
             ``estimate``, ``se``, ``lower``, ``upper``, ``pvalue``, and the ``probability`` that
             the net benefit is positive. That comes from the draws if there are any, except with
             few clusters or after imputation, where the draws lack the corrections of ``se``.
+
+        References
+        ----------
+        Stinnett, A. A. and Mullahy, J. (1998). Net health benefits: a new framework for the
+        analysis of uncertainty in cost-effectiveness analysis. *Medical Decision Making* 18,
+        S68-S80.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.inb([20_000, 30_000])[["estimate", "se", "probability"]].round(2)
+                             estimate      se  probability
+        arm         wtp
+        new therapy 20000.0    552.56  330.55         0.95
+                    30000.0   1222.26  409.86         1.00
+
+        Net health benefit, in QALYs, with bootstrap limits:
+
+        >>> health = res.inb(30_000, method="percentile", scale="health", reps=500, rng=1)
+        >>> health[["estimate", "lower", "upper"]].round(3)
+                     estimate  lower  upper
+        arm
+        new therapy     0.041  0.017  0.066
         """
         values, alpha = check_wtp(wtp), check_alpha(alpha)
         scale = check_choice("scale", scale, ("money", "health"))
@@ -241,6 +450,13 @@ class PostEstimation(Source):
     def ceac(self, wtp: Wtp, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The cost-effectiveness acceptability curve.
 
+        The curve shows the uncertainty about which arm has the highest *mean* net benefit. It is
+        not the share of patients who would gain.
+
+        It is computed from the bootstrap or posterior draws if the results have them. Without
+        draws, and with few clusters or after imputation, it comes from the estimates' normal or t
+        distribution: in closed form for two arms, and from a fixed quasi-random sample for more.
+
         Parameters
         ----------
         wtp : float or sequence of float
@@ -248,12 +464,34 @@ class PostEstimation(Source):
         by : str or list of str, optional
             Columns that define subgroups.
         alpha : float, default 0.05
-            Taken by every table, but unused here.
+            Accepted so that every table takes it; it has no effect here.
 
         Returns
         -------
         DataFrame
             For each ``wtp``, every arm's probability of having the highest net benefit.
+
+        References
+        ----------
+        van Hout, B. A., Al, M. J., Gordon, G. S. and Rutten, F. F. (1994). Costs, effects and
+        C/E-ratios alongside a clinical trial. *Health Economics* 3, 309-319.
+
+        Fenwick, E., Claxton, K. and Sculpher, M. (2001). Representing uncertainty: the role of
+        cost-effectiveness acceptability curves. *Health Economics* 10, 779-787.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.ceac([10_000, 20_000, 30_000]).round(3)
+        arm      usual care  new therapy
+        wtp
+        10000.0       0.669        0.331
+        20000.0       0.047        0.953
+        30000.0       0.001        0.999
         """
         check_alpha(alpha)
         return acceptability.ceac_table(self._grouped(by), check_wtp(wtp))
@@ -262,16 +500,42 @@ class PostEstimation(Source):
     def ceaf(self, wtp: Wtp, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The cost-effectiveness acceptability frontier.
 
+        The frontier follows the arm that should be chosen, which is the one with the highest
+        expected net benefit. That need not be the arm with the highest probability in `ceac`.
+
         Parameters
         ----------
-        wtp, by, alpha
-            As for `ceac`.
+        wtp : float or sequence of float
+            Willingness to pay for one unit of effect.
+        by : str or list of str, optional
+            Columns that define subgroups.
+        alpha : float, default 0.05
+            Accepted so that every table takes it; it has no effect here.
 
         Returns
         -------
         DataFrame
             For each ``wtp``, the ``arm`` with the highest expected net benefit, and its
             ``probability`` of being best.
+
+        References
+        ----------
+        Fenwick, E., Claxton, K. and Sculpher, M. (2001). Representing uncertainty: the role of
+        cost-effectiveness acceptability curves. *Health Economics* 10, 779-787.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.ceaf([10_000, 20_000, 30_000]).round(3)
+                         arm  probability
+        wtp
+        10000.0   usual care        0.669
+        20000.0  new therapy        0.953
+        30000.0  new therapy        0.999
         """
         check_alpha(alpha)
         return acceptability.ceaf_table(self._grouped(by), check_wtp(wtp))
@@ -280,15 +544,43 @@ class PostEstimation(Source):
     def evpi(self, wtp: Wtp, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The expected value of perfect information.
 
+        The EVPI is the expected net benefit of choosing an arm once the true means are known, less
+        that of choosing now. Multiplied by the number of patients whom the decision affects, it is
+        an upper bound on the value of further research.
+
         Parameters
         ----------
-        wtp, by, alpha
-            As for `ceac`.
+        wtp : float or sequence of float
+            Willingness to pay for one unit of effect.
+        by : str or list of str, optional
+            Columns that define subgroups.
+        alpha : float, default 0.05
+            Accepted so that every table takes it; it has no effect here.
 
         Returns
         -------
         DataFrame
             For each ``wtp``, the ``evpi`` in money per patient.
+
+        References
+        ----------
+        Claxton, K. (1999). The irrelevance of inference: a decision-making approach to the
+        stochastic evaluation of health care technologies. *Journal of Health Economics* 18,
+        341-364.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.evpi([10_000, 20_000, 30_000]).round(1)
+                 evpi
+        wtp
+        10000.0  58.2
+        20000.0   6.5
+        30000.0   0.2
         """
         check_alpha(alpha)
         return acceptability.evpi_table(self._grouped(by), check_wtp(wtp))
@@ -297,16 +589,49 @@ class PostEstimation(Source):
     def frontier(self, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The fully incremental analysis of all arms, from cheapest to dearest.
 
+        An arm is dominated if another is no dearer and no less effective, and better in one of the
+        two. It is extendedly dominated if a mixture of two other arms dominates it. Each remaining
+        arm is compared with the next cheaper one, which need not be the control. Only the point
+        estimates are used.
+
         Parameters
         ----------
-        by, alpha
-            As for `ceac`.
+        by : str or list of str, optional
+            Columns that define subgroups.
+        alpha : float, default 0.05
+            Accepted so that every table takes it; it has no effect here.
 
         Returns
         -------
         DataFrame
             ``cost``, ``effect``, ``status`` ("frontier", "dominated" or "extendedly
             dominated"), and the ``icer`` against the ``comparator``, the previous frontier arm.
+
+        References
+        ----------
+        Drummond, M. F., Torrance, G. W., Stoddart, G. L. and O'Brien, B. J. (1997). *Methods for
+        the Economic Evaluation of Health Care Programmes*. Oxford University Press.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+
+        Add a simulated third arm that costs more than usual care and does no better:
+
+        >>> other = cea.datasets.simulate_trial(rng=2).query("arm == 'usual care'")
+        >>> other = other.assign(arm="monitoring", cost=other["cost"] + 2000)
+        >>> three = pd.concat([trial, other])
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm", three, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.frontier().round({"cost": 0, "effect": 3, "icer": 0})
+                       cost  effect     status  comparator    icer
+        arm
+        usual care   3173.0   0.633   frontier        None     NaN
+        new therapy  3898.0   0.707   frontier  usual care  9730.0
+        monitoring   5165.0   0.643  dominated        None     NaN
         """
         check_alpha(alpha)
         return frontier_table(self._grouped(by, joint=False))
@@ -314,6 +639,11 @@ class PostEstimation(Source):
     @strict_keywords
     def subgroup_test(self, by: By, wtp: float, *, alpha: float = 0.05) -> SubgroupTest:
         """Test that incremental net benefit is the same in every subgroup.
+
+        This is a Wald test of the interaction between arm and subgroup on the scale of net benefit,
+        over all comparisons with the control together. A benefit that is significant in one
+        subgroup and not in another is no evidence that the two differ; this test is the one to
+        report.
 
         Parameters
         ----------
@@ -327,6 +657,30 @@ class PostEstimation(Source):
         Returns
         -------
         SubgroupTest
+            The ``statistic``, ``df`` and ``pvalue``, and a ``table`` of each subgroup's net benefit
+            and its difference from the first subgroup's.
+
+        References
+        ----------
+        Nixon, R. and Thompson, S. (2005). Methods for incorporating covariate adjustment, subgroup
+        analysis and between-centre differences into cost-effectiveness evaluations. *Health
+        Economics* 14, 1217-1229.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm * sex", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> test = res.subgroup_test("sex", wtp=20_000)
+        >>> test.df, round(test.pvalue, 3)
+        (1, 0.025)
+        >>> test.table[["estimate", "se", "difference", "difference_se"]].round()
+                            estimate     se  difference  difference_se
+        arm         sex
+        new therapy female    1606.0  570.0         NaN            NaN
+                    male      -116.0  514.0     -1722.0          767.0
         """
         values, names = check_wtp(wtp), by_columns(by)
         if len(values) != 1 or not names:
@@ -338,7 +692,10 @@ class PostEstimation(Source):
 
     @strict_keywords
     def draws(self, by: By = None) -> pd.DataFrame:
-        """The draws of the arm means.
+        """The bootstrap replicates or posterior draws of the arm means.
+
+        Use them for a summary or a plot of your own. A frequentist fit has none until ``bootstrap``
+        is called.
 
         Parameters
         ----------
@@ -349,6 +706,21 @@ class PostEstimation(Source):
         -------
         DataFrame
             In long form: ``draw``, ``arm``, any subgroup columns, ``cost`` and ``effect``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> draws = res.bootstrap(reps=200, rng=1).draws()
+        >>> draws.head(4).round({"cost": 0, "effect": 3})
+           draw          arm    cost  effect
+        0     0   usual care  3033.0   0.642
+        1     0  new therapy  3894.0   0.707
+        2     1   usual care  3279.0   0.630
+        3     1  new therapy  4351.0   0.705
         """
         return comparisons.draws_table(self._grouped(by, compared=False))
 
@@ -373,16 +745,25 @@ class PostEstimation(Source):
         alpha : float, default 0.05
             One minus the confidence level.
         method : str, default "wald"
-            "wald" (also "delta"), "profile", "percentile", "bca" or "bootstrap-t"; for ratios
-            also "fieller", "exact" and "bootstrap-fieller". Results with posterior draws have
-            "credible", which is then the default everywhere.
+            One of the methods in the notes below. Results with posterior draws default to
+            "credible", here and in every table. A method that the model cannot give raises an error
+            that lists those it can.
         target : {"params", "increments", "icer", "rce", "inb"}, optional
             By default the parameters; for methods that exist only for ratios, the ICER (the
             RCE if there is one group).
         wtp : float or sequence of float, optional
             Willingness to pay, for ``target="inb"``.
-        by, reps, rng, n_jobs, progress
-            As for `means`.
+        by : str or list of str, optional
+            Columns that define subgroups.
+        reps : int, optional
+            The number of replicates of a new bootstrap, for a bootstrap ``method``. By default the
+            results' own replicates are used, or 2,000 are drawn if there are none.
+        rng : int or numpy.random.Generator, optional
+            The seed of a new bootstrap, for a bootstrap ``method``.
+        n_jobs : int, optional
+            The number of joblib workers; -1 uses every core. It does not change the result.
+        progress : bool, optional
+            Whether to show a progress bar; by default, on long runs in terminals and notebooks.
 
         Returns
         -------
@@ -393,6 +774,69 @@ class PostEstimation(Source):
         -----
         UnboundedSetWarning
             If a ratio's set is not a bounded interval; `icer` gives the set itself.
+
+        Notes
+        -----
+        Methods for any target:
+
+        - "wald", or "delta": the estimate plus and minus a normal or t quantile times its standard
+          error. For a ratio this is the delta method, which covers too rarely when the denominator
+          is imprecise.
+        - "profile": the values that a likelihood-ratio test does not reject.
+        - "percentile": quantiles of the bootstrap replicates.
+        - "bca": those quantiles, corrected for bias and skewness (Efron 1987).
+        - "bootstrap-t": quantiles of the studentised replicates in place of the normal ones (Efron
+          and Tibshirani 1993).
+        - "credible": equal-tailed quantiles of the posterior draws.
+
+        For a ratio, the last four give every willingness to pay at which the interval for net
+        benefit holds zero. Sorting the replicates' own ratios would mix up the quadrants of the
+        plane.
+
+        Methods for ratios only:
+
+        - "fieller": the ratios at which a Wald test does not reject zero net benefit (Fieller
+          1954). The set may be unbounded.
+        - "bootstrap-fieller": the same, with bootstrap critical values (Chen).
+        - "exact": quantiles of the ratio of two normal variables, `NormalRatio` (Galeone and
+          Pollastri 2013). It is always bounded, so it can cover too rarely when the denominator is
+          near zero.
+
+        References
+        ----------
+        Chen, Y.-I. Interval estimation of the cost-effectiveness ratio. Institute of Statistics,
+        National Central University.
+
+        Efron, B. (1987). Better bootstrap confidence intervals. *Journal of the American
+        Statistical Association* 82, 171-185.
+
+        Efron, B. and Tibshirani, R. J. (1993). *An Introduction to the Bootstrap*. Chapman & Hall.
+
+        Fieller, E. C. (1954). Some problems in interval estimation. *Journal of the Royal
+        Statistical Society, Series B* 16, 175-185.
+
+        Galeone, C. and Pollastri, A. (2013). Cost-effectiveness ratio for comparing social and
+        health policies. *Silesian Statistical Review* 11 (17), 123-131.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.conf_int().loc[["cost_baseline_utility", "effect_baseline_utility"]].round(2)
+                                       0        1
+        cost_baseline_utility   -6661.45 -2993.14
+        effect_baseline_utility     0.52     0.66
+        >>> res.conf_int(method="fieller").round()
+                          0        1
+        arm
+        new therapy  4595.0  21819.0
+        >>> res.conf_int(alpha=0.1, target="inb", wtp=20_000).round()
+                       0       1
+        arm
+        new therapy  9.0  1096.0
         """
         alpha = check_alpha(alpha)
         if target is None and method in RATIO_ONLY_METHODS:
@@ -447,13 +891,37 @@ class PostEstimation(Source):
             The interval method for the ICER, increments and net benefit; see `conf_int`. With
             a method for ratios only, the others use "wald" ("bootstrap-t" beside
             "bootstrap-fieller").
-        alpha, reps, rng, n_jobs, progress
-            As for `means`.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        reps : int, optional
+            The number of replicates of a new bootstrap, for a bootstrap ``method``. By default the
+            results' own replicates are used, or 2,000 are drawn if there are none.
+        rng : int or numpy.random.Generator, optional
+            The seed of a new bootstrap, for a bootstrap ``method``.
+        n_jobs : int, optional
+            The number of joblib workers; -1 uses every core. It does not change the result.
+        progress : bool, optional
+            Whether to show a progress bar; by default, on long runs in terminals and notebooks.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> summary = res.summary(wtp=20_000)
+
+        ``print(summary)`` shows every table and note. To put them in a document:
+
+        >>> html, latex = summary.as_html(), summary.as_latex()
+        >>> "new therapy minus usual care" in summary.as_text()
+        True
         """
         values, alpha = None if wtp is None else check_wtp(wtp), check_alpha(alpha)
         source, method = self._for_method(method, True, reps, rng, n_jobs, progress)
@@ -481,6 +949,21 @@ class PostEstimation(Source):
         Returns
         -------
         str
+            The record, as JSON text.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm * sex", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> record = cea.from_json(res.to_json())
+        >>> record.inb(20_000, by="sex")[["estimate", "se"]].round()
+                            estimate     se
+        arm         sex
+        new therapy female    1606.0  570.0
+                    male      -116.0  514.0
         """
         wanted: list[tuple[Hashable, ...]] = [*self._groupings(), by_columns(by)]
         groupings = [self._fullest_means(names) for names in dict.fromkeys(wanted)]
@@ -488,6 +971,7 @@ class PostEstimation(Source):
 
 
 def _warn_of_hulls(sets: pd.Series, target: str) -> None:
+    """Warn of each confidence set that a lower and an upper limit cannot describe."""
     for label, found in sets.items():
         if found is not UNKNOWN and (not found.is_bounded or len(found.intervals) > 1):
             warn(

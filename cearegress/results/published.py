@@ -23,6 +23,21 @@ class Estimates(Reporting):
     """The tables of a results object, from estimates alone.
 
     `from_summary` and `from_json` return one.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> published = cea.from_summary(
+    ...     delta_cost=1000, delta_effect=0.5, se_cost=200, se_effect=0.1, correlation=0.25
+    ... )
+    >>> isinstance(published, cea.Estimates)
+    True
+    >>> published.ceac([1500, 2000, 3000]).round(3)
+    arm     control  treatment
+    wtp
+    1500.0    0.874      0.126
+    2000.0    0.500      0.500
+    3000.0    0.057      0.943
     """
 
     def __init__(self, description: Description, groupings: Sequence[ArmMeans]) -> None:
@@ -52,7 +67,23 @@ class Estimates(Reporting):
         return pd.Series(np.sqrt(np.diag(self.cov_params())), index=self._coefficients.names)
 
     def cov_params(self) -> pd.DataFrame:
-        """The recorded parameters' covariance."""
+        """The recorded parameters' covariance.
+
+        Returns
+        -------
+        DataFrame
+            Labelled by parameter on both axes. Only a record read by `from_json` has one.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> cea.from_json(res.to_json()).cov_params().shape
+        (6, 6)
+        """
         names = list(self._coefficients.names)
         return pd.DataFrame(self._coefficients.covariance, index=names, columns=names, copy=True)
 
@@ -129,12 +160,19 @@ def from_summary(
 ) -> Estimates:
     """Analyse published increments.
 
+    The two increments are taken as bivariate normal, or bivariate t if ``df`` is given. That is all
+    that Fieller's set, net benefit, the acceptability curve and the EVPI need.
+
     Parameters
     ----------
-    delta_cost, delta_effect : float
-        Mean cost and effect of the new treatment minus those of the control.
-    se_cost, se_effect : float
-        Their standard errors, not the patients' standard deviations.
+    delta_cost : float
+        The mean cost of the new treatment minus that of the control.
+    delta_effect : float
+        The mean effect of the new treatment minus that of the control.
+    se_cost : float
+        The standard error of ``delta_cost``, not the patients' standard deviation.
+    se_effect : float
+        The standard error of ``delta_effect``.
     correlation : float
         The correlation between the two increments. If it is not reported, try several values.
     df : float, optional
@@ -147,13 +185,23 @@ def from_summary(
     Estimates
         With ``increments``, ``icer``, ``inb``, ``ceac``, ``ceaf``, ``evpi`` and ``summary``.
 
+    References
+    ----------
+    Willan, A. and O'Brien, B. (1996). Confidence intervals for cost-effectiveness ratios: an
+    application of Fieller's theorem. *Health Economics* 5, 297-305.
+
     Examples
     --------
-    >>> published = from_summary(
+    >>> import cearegress as cea
+    >>> published = cea.from_summary(
     ...     delta_cost=1000, delta_effect=0.5, se_cost=200, se_effect=0.1, correlation=0.25
     ... )
     >>> published.icer().loc["treatment", "confidence_set"]
     [1193.68, 3350.99]
+    >>> published.inb(3000)[["estimate", "lower", "upper", "probability"]].round(2)
+               estimate  lower   upper  probability
+    arm
+    treatment     500.0 -119.8  1119.8         0.94
     """
     values = np.zeros((1, 2, 2))
     values[0, 1] = (
@@ -184,14 +232,30 @@ def from_summary(
 def from_json(text: str | bytes) -> Estimates:
     """Read a record written by ``to_json``.
 
+    A record holds no patient rows, so the analysis can be passed on without the data. It cannot be
+    refitted or bootstrapped again.
+
     Parameters
     ----------
-    text : str
+    text : str or bytes
         The record itself, not a file name.
 
     Returns
     -------
     Estimates
         With the tables and summary of the results that were recorded.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> res = cea.SURRatioModel.from_formula(
+    ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+    ... ).fit()
+    >>> text = res.to_json()
+    >>> cea.from_json(text).inb(20_000)[["estimate", "lower", "upper"]].round()
+                 estimate  lower   upper
+    arm
+    new therapy     553.0  -95.0  1200.0
     """
     return Estimates(*read_record(text))

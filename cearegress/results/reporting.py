@@ -40,14 +40,21 @@ class Reporting(Plotting):
     ) -> pd.DataFrame:
         """The standard results table.
 
+        It gathers the arm means, increments, ICER, net benefit and probability of being best that a
+        trial's economic evaluation reports. The numbers are unrounded; `report` formats them.
+
         Parameters
         ----------
         wtp : float
             Willingness to pay for one unit of effect.
         by : str or list of str, optional
             Columns that define subgroups.
-        method, alpha
-            As for ``summary``.
+        method : str, optional
+            The interval method; `conf_int` describes them all. By default "fieller" for the ICER
+            and "wald" for the rest, or "credible" for posterior results. With a method for ratios
+            only, increments and net benefit use "wald" ("bootstrap-t" beside "bootstrap-fieller").
+        alpha : float, default 0.05
+            One minus the confidence level.
 
         Returns
         -------
@@ -56,6 +63,20 @@ class Reporting(Plotting):
             best. For all but the control: ``delta_cost``, ``delta_effect`` and ``inb``, each with
             ``_lower`` and ``_upper``; and the ``icer``, its ``quadrant`` and ``icer_set``. The
             ICER is missing where the quadrant is "dominant" or "dominated".
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> table = res.table(wtp=20_000)
+        >>> table[["n", "cost", "delta_cost", "icer", "inb"]].round()
+                       n    cost  delta_cost     icer    inb
+        arm
+        usual care   300  3142.0         NaN      NaN    NaN
+        new therapy  300  3929.0       787.0  11749.0  553.0
         """
         source, method = self._for_method(method, True, None, None, None, None)
         means, value = source._grouped(by, method), check_wtp([wtp])[0]
@@ -74,7 +95,7 @@ class Reporting(Plotting):
         ]
 
     def _figures(self, wtp: float, units: Units) -> list[Figure]:
-        """The family's own figures in a report."""
+        """Extra figures for a report, such as a model's diagnostics. Subclasses supply them."""
         return []
 
     @strict_keywords
@@ -101,14 +122,32 @@ class Reporting(Plotting):
             Willingness to pay for one unit of effect. Curves run from zero to twice it.
         by : str or list of str, optional
             Columns that define subgroups.
-        method, alpha
-            As for ``summary``.
-        currency, effect_unit : str, optional
-            For the labels, such as "£" and "QALYs".
+        method : str, optional
+            The interval method; `conf_int` describes them all. By default "fieller" for the ICER
+            and "wald" for the rest, or "credible" for posterior results. With a method for ratios
+            only, increments and net benefit use "wald" ("bootstrap-t" beside "bootstrap-fieller").
+        alpha : float, default 0.05
+            One minus the confidence level.
+        currency : str, optional
+            The currency in the labels, such as "£".
+        effect_unit : str, optional
+            The unit of effect in the labels, such as "QALYs".
 
         Returns
         -------
         pathlib.Path
+            The file written.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm * sex", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> path = res.report("trial.html", wtp=20_000, by="sex", currency="£", effect_unit="QALYs")
+        >>> path.name, path.exists()
+        ('trial.html', True)
         """
         path, value = check_path(path), float(check_wtp([wtp])[0])
         units = Units(currency, effect_unit)
@@ -132,6 +171,7 @@ class Reporting(Plotting):
     def _document(
         self, wtp: float, by: tuple[Hashable, ...], method: str, alpha: float, units: Units
     ) -> Document:
+        """A report's sections and spreadsheet tables, before any file format is chosen."""
         linear, overall = linear_twin(method), self._named(None, method)
         summary = self.summary(wtp, method=method, alpha=alpha)
         paragraph = methods_paragraph(self._description, overall, linear, method, alpha)
@@ -170,6 +210,8 @@ class Reporting(Plotting):
     def _decision_figures(
         self, wtp: float, by: tuple[Hashable, ...], method: str, alpha: float, units: Units
     ) -> list[Figure]:
+        """The figures that compare arms. Each is drawn later, on axes that the writer makes."""
+
         def drawn(plot: Any, *arguments: Any, **keywords: Any) -> Any:
             labelled = partial(
                 plot, *arguments, currency=units.currency, effect_unit=units.effect, **keywords

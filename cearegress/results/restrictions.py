@@ -18,7 +18,11 @@ from cearegress.inference.freedom import Freedom, degrees, fewest_degrees, joint
 
 
 class Restrictions(LikelihoodModelResults):
-    """statsmodels' ``t_test`` and ``wald_test``, made safe for mixed scales."""
+    """statsmodels' ``t_test`` and ``wald_test``, made safe for mixed scales.
+
+    Cost and effect parameters can differ in variance by many orders of magnitude. statsmodels'
+    pseudo-inverse then drops the restrictions on the effect, so they are rescaled first.
+    """
 
     @property
     def _freedom(self) -> Freedom:
@@ -33,6 +37,7 @@ class Restrictions(LikelihoodModelResults):
         )
 
     def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+        """The matrix R and the constants q of the hypothesis ``R @ params = q``."""
         names = self.model.exog_names
         try:
             parsed = patsy.DesignInfo(names).linear_constraint(r_matrix)
@@ -51,7 +56,40 @@ class Restrictions(LikelihoodModelResults):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """The covariance of the parameters, as in statsmodels; ``column`` may hold names."""
+        """The covariance of the parameters, or of linear combinations of them.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            A matrix R, to get the covariance of ``R @ params``.
+        column : list of str or int, optional
+            The parameters to keep, by name or position. It cannot be combined with ``r_matrix``.
+        scale : float, optional
+            Accepted for compatibility with statsmodels.
+        cov_p : array_like, optional
+            A covariance to use in place of the fitted one.
+        other : array_like, optional
+            A second matrix S, to get the covariance between ``R @ params`` and ``S @ params``.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The whole matrix is labelled by parameter, and includes the covariances between the cost
+            and effect equations.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> covariance = res.cov_params()
+        >>> round(float(covariance.loc["cost_age", "cost_age"]) ** 0.5, 2)
+        11.84
+        >>> round(float(res.bse["cost_age"]), 2)
+        11.84
+        """
         if column is not None and np.asarray(column).dtype.kind in "UO":
             names = self.model.exog_names
             column = np.vectorize(lambda x: names.index(check_choice("column", x, names)))(column)
@@ -77,6 +115,20 @@ class Restrictions(LikelihoodModelResults):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            Each restriction's ``effect``, standard error ``sd``, ``tvalue`` and ``pvalue``.
+
+        Examples
+        --------
+        Does a year of age change net benefit, at 20,000 a QALY?
+
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> test = res.t_test("20000 * effect_age - cost_age = 0")
+        >>> round(test.effect.item(), 1), round(test.sd.item(), 1)
+        (-87.0, 19.2)
         """
         matrix, values = self._restrictions(r_matrix)
         test = super().t_test((matrix, values), cov_p=cov_p, use_t=use_t)
@@ -99,16 +151,41 @@ class Restrictions(LikelihoodModelResults):
     ) -> Any:
         """Test linear restrictions jointly, as in statsmodels.
 
+        The restrictions may span both equations, and the result does not depend on the currency.
+        With clusters, the statistic is by default referred to Hotelling's F, with the smallest
+        degrees of freedom among the restrictions.
+
         Parameters
         ----------
         r_matrix : str, array_like or tuple
             Restrictions such as ``"cost_age = 0, effect_age = 0"``, a matrix R, or a pair (R, q).
-        cov_p, invcov, use_f, df_constraints, scalar
-            As in statsmodels.
+        cov_p : array_like, optional
+            A covariance of the parameters to use in place of the fitted one.
+        invcov : array_like, optional
+            The inverse covariance of the restrictions, to use in place of the computed one.
+        use_f : bool, optional
+            Whether to use the F distribution rather than chi-square. By default F is used if the
+            fit has finite degrees of freedom.
+        df_constraints : int, optional
+            The number of independent restrictions; by default the rank of their covariance.
+        scalar : bool, default True
+            Whether the statistic is a number rather than a 1 by 1 array.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            The joint ``statistic`` and its ``pvalue``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> test = res.wald_test("cost_age = 0, effect_age = 0")
+        >>> round(float(test.statistic), 1), bool(test.pvalue < 0.05)
+        (20.8, True)
         """
         matrix, values = self._restrictions(r_matrix)
         if invcov is None:

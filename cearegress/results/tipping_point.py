@@ -15,7 +15,10 @@ from cearegress.results.pooled import pool
 
 
 def _crossing(amounts: Array, values: Array, neutral: float) -> float:
-    """Where the values, joined by straight lines, pass through zero nearest to no change."""
+    """The amount at which net benefit is zero, by linear interpolation; NaN if there is none.
+
+    Of several crossings, take the one nearest to ``neutral``, the amount that changes nothing.
+    """
     steps = np.flatnonzero(
         (np.sign(values[:-1]) != np.sign(values[1:])) & np.isfinite(np.diff(values))
     )
@@ -39,6 +42,11 @@ def tipping_point(
 ) -> pd.DataFrame:
     """Tabulate net benefit while the imputed values are shifted or scaled.
 
+    Imputation assumes that values are missing at random, which the data cannot confirm. This
+    pattern-mixture sensitivity analysis changes the imputed values by each amount in turn, refits
+    every completed table and pools the fits by Rubin's rules. The tipping point is the amount at
+    which the decision changes; whether so large a departure is plausible is a clinical judgement.
+
     Parameters
     ----------
     data : DataFrame
@@ -55,8 +63,10 @@ def tipping_point(
         The arm column.
     arms : list, optional
         The arms in which they change; by default all.
-    shift, scale : list of float
-        The amounts to add, or the factors to apply. Give one of the two.
+    shift : list of float, optional
+        The amounts to add to the imputed values. Give either this or ``scale``.
+    scale : list of float, optional
+        The factors by which to multiply the imputed values.
     alpha : float, default 0.05
         One minus the confidence level.
 
@@ -65,6 +75,41 @@ def tipping_point(
     DataFrame
         By arm and amount, the columns of ``inb``. ``tipping_point`` is the interpolated amount at
         which that arm's INB is zero; it is missing if the amounts do not reach one.
+
+    References
+    ----------
+    Leurent, B., Gomes, M., Faria, R., Morris, S., Grieve, R. and Carpenter, J. R. (2018).
+    Sensitivity analysis for not-at-random missing data in trial-based cost-effectiveness analysis:
+    a tutorial. *PharmacoEconomics* 36, 889-901.
+
+    Examples
+    --------
+    How much worse than imputed must the new therapy's missing utilities be to change the decision?
+    Five imputations keep the example quick; use 50 or more for a report.
+
+    >>> import cearegress as cea
+    >>> visits = cea.datasets.simulate_visits(rng=1)
+    >>> tables = cea.impute(
+    ...     visits, treatment="arm", columns=["u0", "u6", "u12", "c6", "c12"], m=5, rng=1
+    ... )
+    >>> def analyse(table):
+    ...     totals = table.assign(
+    ...         cost=table["c6"] + table["c12"],
+    ...         qaly=cea.qaly(table, ["u0", "u6", "u12"], [0, 6, 12], time_unit="months"),
+    ...     )
+    ...     return cea.SURRatioModel.from_formula(
+    ...         "cost + qaly ~ arm + u0", totals, treatment="arm", control="usual care"
+    ...     ).fit()
+    >>> result = cea.tipping_point(
+    ...     visits, tables, analyse, wtp=30_000, columns=["u6", "u12"],
+    ...     treatment="arm", arms=["new therapy"], shift=[0, -0.15, -0.3],
+    ... )
+    >>> result[["estimate", "tipping_point"]].round({"estimate": 0, "tipping_point": 2})
+                       estimate  tipping_point
+    arm         shift
+    new therapy -0.30    -112.0          -0.27
+                -0.15     394.0          -0.27
+                 0.00     899.0          -0.27
     """
     data, (kind, given) = as_frame(data), ("shift", shift) if scale is None else ("scale", scale)
     if (shift is None) == (scale is None) or given is None or np.ndim(given) != 1:
