@@ -21,6 +21,7 @@ def _means(treat: Array | int, z: Array) -> tuple[Array, ...]:
 
 
 def _truth() -> dict[str, float]:
+    """The true five-year increments, averaged over the covariate by Gauss-Hermite quadrature."""
     z, weights = np.polynomial.hermite_e.hermegauss(40)
     totals = []
     for treat in (0, 1):
@@ -53,6 +54,21 @@ def simulate_censored_trial(
         ``treat``, the covariate ``z``, follow-up ``time`` and ``event``, what accrued in each
         year as ``cost_1`` to ``cost_5`` and ``qaly_1`` to ``qaly_5``, and their totals ``cost``
         and ``qaly``. ``attrs["truth"]`` holds the five-year increments.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_censored_trial(censoring="heavy", rng=1)
+    >>> trial[["treat", "time", "event", "cost_1", "cost_2", "cost"]].head(3).round(1)
+       treat  time  event  cost_1  cost_2    cost
+    0      0   4.8      0  1720.1   719.9  4437.9
+    1      0   0.7      0  4459.0     0.0  4459.0
+    2      1   0.4      0  4774.5     0.0  4774.5
+
+    The share of patients whose five-year totals are incomplete:
+
+    >>> round(float(((trial["event"] == 0) & (trial["time"] < 5)).mean()), 2)
+    0.54
     """
     latest = _LATEST_CENSORING[check_choice("censoring", censoring, _LATEST_CENSORING)]
     n, generator = check_count("n", n, 4), check_generator(rng)

@@ -23,6 +23,7 @@ _FONTAINE_MEAN_COST = {"normal": 1500.0, "gamma": 1500.0, "lognormal": math.exp(
 
 
 def _logits(n: int, name: str, tau: float, generator: np.random.Generator) -> tuple[Array, Array]:
+    """Draw pairs from a copula with this Kendall's tau, as logits of the two uniform variables."""
     copula, tau = COPULAS[check_choice("copula", name, COPULAS)], check_number("tau", tau)
     params = [np.array(copula.theta(tau)), np.array(4.0)] if copula.parameters else []
     if abs(float(copula.tau(params[0]) if params else 0.0) - tau) > 1e-9:
@@ -53,6 +54,20 @@ def simulate_chen(
     DataFrame
         ``cost`` (scale 2819.8, shape 0.5) and ``time`` (scale 11.6, shape 1.9).
         ``attrs["truth"]`` holds their means and ratio.
+
+    References
+    ----------
+    Chen, Y.-I. Interval estimation of the cost-effectiveness ratio. Institute of Statistics,
+    National Central University.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> sample = cea.datasets.simulate_chen(copula="clayton", tau=0.5, rng=1)
+    >>> round(cea.kendall_tau(sample["cost"], sample["time"]), 2)
+    0.48
+    >>> round(sample.attrs["truth"]["rce"], 3)
+    547.884
     """
     u, v = _logits(n, copula, tau, check_generator(rng))
     sample = pd.DataFrame(
@@ -97,6 +112,23 @@ def simulate_fontaine(
     DataFrame
         ``cost``, the recorded ``qaly``, and ``observed``, which is 0 where it is censored.
         ``attrs["truth"]`` holds the means and tau.
+
+    References
+    ----------
+    Fontaine, C., Daurès, J.-P. and Landais, P. (2017). On the censored cost-effectiveness analysis
+    using copula information. *BMC Medical Research Methodology* 17, 27.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> sample = cea.datasets.simulate_fontaine(censoring=0.3, rng=1)
+    >>> sample.head(3).round(2)
+          cost  qaly  observed
+    0  1491.31  4.06         1
+    1  2235.77  0.35         0
+    2  1135.18  1.43         0
+    >>> round(float(1 - sample["observed"].mean()), 2)
+    0.33
     """
     check_choice("cost_family", cost_family, _FONTAINE_MEAN_COST)
     if check_number("censoring", censoring) not in _CENSORING_RATES:

@@ -27,6 +27,23 @@ def simulate_liu_zhao(n: int = 1000, *, rng: Seed = None) -> pd.DataFrame:
     DataFrame
         ``treat`` (0 or 1), ``male``, ``income``, ``cost`` and ``effect``. ``attrs["truth"]``
         holds the increments.
+
+    References
+    ----------
+    Liu, G. and Zhao, Z. (1999). Stochastic cost-effectiveness analysis: a simultaneous
+    marginal-effect approach.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> sample = cea.datasets.simulate_liu_zhao(rng=1)
+    >>> sample.head(3).round(1)
+       treat  male   income    cost  effect
+    0      0     1   8421.4   843.8     1.2
+    1      0     0  76094.1  7608.7     7.1
+    2      0     1  12725.4  1273.6     4.7
+    >>> sample.attrs["truth"]
+    {'cost': 5000.0, 'effect': 0.5, 'icer': 10000.0}
     """
     n, generator = check_count("n", n, 4), check_generator(rng)
     treat = (generator.permutation(n) < n // 2).astype(int)

@@ -34,6 +34,18 @@ def simulate_trial(n: int = 600, *, rng: Seed = None) -> pd.DataFrame:
     DataFrame
         ``arm`` ("usual care" or "new therapy"), ``centre``, ``sex``, ``age``,
         ``baseline_utility``, ``cost`` and ``qaly``. ``attrs["truth"]`` holds the increments.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> trial.head(3)
+               arm centre     sex  age  baseline_utility     cost    qaly
+    0   usual care      D    male   72             0.633  3530.68  0.8059
+    1  new therapy      D  female   50             0.573  2568.18  0.6064
+    2   usual care      B    male   67             0.710  3971.08  0.7979
+    >>> round(trial.attrs["truth"]["icer"])
+    16800
     """
     n, generator = check_count("n", n, 4), check_generator(rng)
     treated = generator.permutation(n) < n // 2

@@ -30,6 +30,15 @@ def simulate_visits(n: int = 400, *, rng: Seed = None) -> pd.DataFrame:
     DataFrame
         ``arm``, ``age``, ``sex``, the utilities ``u0``, ``u6`` and ``u12``, and each half-year's
         cost, ``c6`` and ``c12``. ``attrs["truth"]`` holds the increments.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> visits = cea.datasets.simulate_visits(rng=1)
+    >>> visits[["u0", "u6", "u12"]].isna().sum().tolist()
+    [0, 40, 87]
+    >>> round(visits.attrs["truth"]["effect"], 3)
+    0.045
     """
     n, generator = check_count("n", n, 4), check_generator(rng)
     treated = generator.permutation(n) < n // 2

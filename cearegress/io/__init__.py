@@ -78,10 +78,16 @@ def read_trial(
 
     Examples
     --------
+    A file with semicolons, decimal commas, a row of units and -99 for a missing value. A path such
+    as ``"trial.xlsx"`` is read in the same way.
+
     >>> import io
+    >>> import cearegress as cea
     >>> file = io.StringIO("arm;cost\\n;EUR\\ndrug;1.234,50\\nusual care;-99\\n")
-    >>> read_trial(file, skip=2, missing=[-99])["cost"].tolist()
-    [1234.5, nan]
+    >>> cea.read_trial(file, skip=2, missing=[-99])
+              arm    cost
+    0        drug  1234.5
+    1  usual care     NaN
     """
     conventions = Conventions(decimal, _texts(missing))
     header = None if header is None else check_count("header", header, 1)
@@ -124,12 +130,14 @@ def _texts(codes: Any) -> list[str]:
 
 
 def _refuse(source: Source, **options: object) -> None:
+    """Raise if any of these options was given, since none applies to this kind of file."""
     for name, value in options.items():
         if value is not None:
             raise CEAError(f"{name}={value!r} does not apply to {source.name}. Leave it out.")
 
 
 def _without(cells: pd.DataFrame, lines: list[int]) -> pd.DataFrame:
+    """The cells without the lines that ``skip`` names."""
     if absent := [line for line in lines if line not in cells.index]:
         raise CEAError(f"skip={absent[0]} is not a line of the file. Lines count from 1.")
     return cells.drop(lines) if lines else cells

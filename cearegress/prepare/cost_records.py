@@ -36,12 +36,19 @@ def accrue(
 ) -> pd.DataFrame:
     """Spread cost records evenly over their spans, and add them up by patient and period.
 
+    Costs by period are what `CensoredCostRegression` needs to use the history of patients who were
+    lost to follow-up.
+
     Parameters
     ----------
     records : DataFrame
         One row per record. Records may overlap.
-    id, cost, start : str
-        The columns of the patient, the amount, and the time at which it begins.
+    id : str
+        The patient column.
+    cost : str
+        The column of each record's amount.
+    start : str
+        The column of the time or date at which a record begins.
     cuts : list of float
         The periods' ends. A period includes its end; what falls after the last is left out.
     stop : str, optional
@@ -52,8 +59,11 @@ def accrue(
         Every patient's id, so that those without records get zeros.
     time_unit : {"years", "months", "weeks", "days"}, optional
         By default days for dates, and otherwise years.
-    discount_rate, timing
-        As for `discount`.
+    discount_rate : float, default 0
+        The yearly discount rate as a fraction, such as 0.035.
+    timing : {"continuous", "annual"}, default "continuous"
+        Whether to divide what accrues at ``t`` years by ``(1 + discount_rate) ** t``, or to leave
+        the first year undiscounted and step once a year.
     days : {"whole", "continuous"}, optional
         Whether a record from day 3 to day 4 covers two days, or the one between those moments, as
         in other units. By default days are whole, unless the patient's times have fractions, or
@@ -73,12 +83,20 @@ def accrue(
 
     Examples
     --------
+    A stay costs 30 over days 1 to 3, and a test costs 5 on day 2. The first period, days 1 and 2,
+    gets two thirds of the stay and the test. Patient 8 has no records.
+
+    >>> import pandas as pd
+    >>> import cearegress as cea
     >>> stays = pd.DataFrame({"id": [7, 7], "paid": [30, 5], "from": [1, 2], "to": [3, 2]})
-    >>> periods = accrue(
-    ...     stays, id="id", cost="paid", start="from", stop="to", cuts=[2, 4], time_unit="days"
-    ... )
-    >>> periods.round(6).loc[7].tolist()
-    [25.0, 10.0]
+    >>> cea.accrue(
+    ...     stays, id="id", cost="paid", start="from", stop="to",
+    ...     cuts=[2, 4], time_unit="days", patients=[7, 8],
+    ... ).round(2)
+        cost_1  cost_2
+    id
+    7     25.0    10.0
+    8      0.0     0.0
     """
     records, ends = as_frame(records), check_cuts(cuts)
     if origin is not None and time_unit not in (None, "days"):
@@ -140,11 +158,11 @@ def _spread(amount: Array, first: Array, last: Array, ends: Array, discounter: D
 def _guess_days(
     whole: Array, continuous: Array, patient: Array, fractional: Array, index: pd.Index
 ) -> Array:
-    """Choose between the two readings of each patient's costs, when some days have fractions."""
+    """Choose between costs on whole days and in continuous time, when some times have fractions."""
     has_fraction = np.bincount(patient, fractional, len(index)) > 0
     mostly = 2 * has_fraction.sum() > len(np.unique(patient))
     differs = ~np.isclose(whole, continuous, rtol=1e-9, atol=0, equal_nan=True).all(axis=1)
-    # Where fractions are the rule, a patient who has them leaves no doubt.
+    # If most patients have fractional times, those patients' times are clearly continuous.
     if (doubtful := differs & ~(has_fraction & mostly)).any():
         done = (
             "All times were taken as continuous"
@@ -164,6 +182,7 @@ def _guess_days(
 def _times(
     records: pd.DataFrame, name: Hashable, origin: Hashable | None, days: str | None
 ) -> Array:
+    """A column as times since the start; dates become days since each patient's ``origin``."""
     column = get_column(records, name)
     if origin is not None:
         began = get_column(records, origin)

@@ -63,8 +63,9 @@ class Discounter:
         A line goes from ``first`` at ``start`` to ``last`` at ``stop``. One with a missing end
         makes each period that it touches missing.
         """
-        # Within one year the discount factor is smooth enough for five points to be exact. If it
-        # is constant the midpoint is, and leaves a constant height free of rounding.
+        # Integrate year by year. Five-point Gauss-Legendre quadrature is accurate to rounding for
+        # a continuous discount factor. For a constant factor the midpoint rule is exact, and
+        # adds no rounding error to a flat line.
         smooth = self.rate and self.timing == "continuous"
         points, weights = (_POINTS, _WEIGHTS) if smooth else (np.zeros(1), np.full(1, 2.0))
         marks = self.year * np.arange(1, math.ceil(self.years(ends[-1]))) if self.rate else ends
@@ -88,23 +89,39 @@ def discount(
     Parameters
     ----------
     values : float, array_like, Series or DataFrame
+        The undiscounted costs or effects.
     times : float or array_like
         When they fall: one time for each value, or for each column of a table.
     rate : float
         The yearly rate, such as 0.035.
-    time_unit : {"years", "months", "weeks", "days"}
+    time_unit : {"years", "months", "weeks", "days"}, default "years"
+        The unit of every time given. A year has 365.25 days.
     timing : {"continuous", "annual"}
         Divide by ``(1 + rate) ** t``; or leave the first year, to its last moment, undiscounted
         and step once a year.
 
     Returns
     -------
-    The same kind of object as ``values``.
+    float, ndarray, Series or DataFrame
+        The values at time 0, with any labels that ``values`` has.
+
+    References
+    ----------
+    Drummond, M. F., Torrance, G. W., Stoddart, G. L. and O'Brien, B. J. (1997). *Methods for the
+    Economic Evaluation of Health Care Programmes*. Oxford University Press.
 
     Examples
     --------
-    >>> discount([100, 100], [1, 2], 0.25, timing="annual").tolist()
-    [100.0, 80.0]
+    >>> import cearegress as cea
+    >>> cea.discount([1000, 1000, 1000], [0, 1, 2], 0.035).round(2).tolist()
+    [1000.0, 966.18, 933.51]
+
+    Yearly totals, with the first year left undiscounted:
+
+    >>> cea.discount([1000, 1000, 1000], [1, 2, 3], 0.035, timing="annual").round(2).tolist()
+    [1000.0, 966.18, 933.51]
+    >>> cea.discount([1000], [18], 0.035, time_unit="months").round(2).tolist()
+    [949.71]
     """
     discounter = Discounter(rate, time_unit, timing)
     labelled = isinstance(values, pd.Series | pd.DataFrame)

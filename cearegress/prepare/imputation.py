@@ -35,7 +35,7 @@ def column_names(columns: Any, treatment: Hashable | None) -> list[Hashable]:
 
 
 class Imputer:
-    """Imputes each arm on its own, by copying donors' values."""
+    """An imputation model: predictive mean matching by chained equations, within each arm."""
 
     def __init__(
         self, data: Any, treatment: Hashable | None, columns: Any, cycles: int, donors: int
@@ -66,7 +66,7 @@ class Imputer:
         )
 
     def _read(self, name: Hashable, seen: Array) -> Array:
-        """Numbers as floats, and categories as integer codes; anything where it is missing."""
+        """A column as floats, or as integer codes if categorical. Missing cells hold zero."""
         if not seen.any():
             raise DataError(
                 f"Column {name!r} is missing in every row, so it cannot be imputed. Leave it out."
@@ -83,7 +83,7 @@ class Imputer:
         return values
 
     def _codings(self, arm: int) -> list[Array]:
-        """Each variable's columns for all rows, standardised within one arm."""
+        """Each variable as regressors for one arm: standardised numbers, or indicators."""
         codings = []
         for values, seen in zip(self._values, self._seen & (self.arm == arm), strict=True):
             if values.dtype.kind == "i":
@@ -95,6 +95,7 @@ class Imputer:
         return codings
 
     def _check_donors(self, arm: int) -> None:
+        """Refuse an arm with too few observed values to fit a regression and pick donors."""
         seen = self._seen[:, self.arm == arm]
         counts, widths = seen.sum(axis=1), np.zeros(len(seen), dtype=int)
         if counts.all():
@@ -113,7 +114,11 @@ class Imputer:
         return all(seen[:, arm == position].any(axis=1).all() for position in range(len(self.arms)))
 
     def complete(self, rows: Array, generator: np.random.Generator) -> list[pd.DataFrame]:
-        """A completed table for each row of ``rows``, which all have their arms in one order."""
+        """One completed table for each resample.
+
+        ``rows`` holds positions in the data, shaped (resamples, patients). Every resample must have
+        the same arm in the same column.
+        """
         source = np.empty((len(self._names), *rows.shape), dtype=np.intp)
         for arm in range(len(self.arms)):
             places = np.flatnonzero(self.arm[rows[0]] == arm)
@@ -135,7 +140,10 @@ class Imputer:
 
 
 class Departure:
-    """Shifts and scales of imputed values, for data that are missing not at random."""
+    """Shifts and scales of imputed values, for data that are missing not at random.
+
+    This is the pattern-mixture adjustment of Leurent et al. (2018), cited in `tipping_point`.
+    """
 
     def __init__(
         self, data: pd.DataFrame, treatment: Hashable | None, shift: Any, scale: Any
@@ -187,9 +195,13 @@ def missingness(
 ) -> pd.DataFrame:
     """Count the missing values by arm and variable.
 
+    Look at this before choosing an analysis. The row "(any)" counts the patients whom a
+    complete-case analysis of these columns would lose.
+
     Parameters
     ----------
     data : DataFrame
+        One row per patient.
     treatment : str, optional
         The arm column.
     columns : list of str, optional
@@ -200,6 +212,20 @@ def missingness(
     DataFrame
         By arm and variable, ending with "(any)": the rows ``n``, how many are ``missing``, and
         their ``share``.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> visits = cea.datasets.simulate_visits(rng=1)
+    >>> cea.missingness(visits, treatment="arm", columns=["u6", "u12"])
+                            n  missing  share
+    arm         variable
+    new therapy u6        200       20  0.100
+                u12       200       50  0.250
+                (any)     200       70  0.350
+    usual care  u6        200       20  0.100
+                u12       200       37  0.185
+                (any)     200       57  0.285
     """
     data = as_frame(data)
     names = column_names(data.columns if columns is None else columns, treatment)

@@ -33,6 +33,14 @@ def impute(
 ) -> list[pd.DataFrame]:
     """Fill in missing values several times, by chained predictive mean matching within arms.
 
+    Each incomplete variable in turn is regressed on all the others. A missing value is then copied
+    from one of the patients whose predictions are nearest, so imputed costs and utilities are
+    always values that occurred, with their zeros and ceilings. The method assumes that values are
+    missing at random given ``columns``; `tipping_point` explores departures from that.
+
+    Impute the values at each visit, not the totals, and include every covariate of the analysis.
+    Derive the totals in each completed table, fit each, and combine the fits with `pool`.
+
     Parameters
     ----------
     data : DataFrame
@@ -50,16 +58,54 @@ def impute(
         How often the chain goes round the variables.
     donors : int, default 5
         Among how many nearest patients a value is picked.
-    shift, scale : dict, optional
-        For values missing not at random: by column, a number or a dict of numbers by arm.
-        Imputed values become ``value * scale + shift``.
-    n_jobs, progress
-        As for ``bootstrap``.
+    shift : dict, optional
+        For values missing not at random: what to add to the imputed values of each column, as a
+        number or as a dict of numbers by arm.
+    scale : dict, optional
+        Factors for the imputed values, in the same form as ``shift``. With both, a value becomes
+        ``value * scale + shift``.
+    n_jobs : int, optional
+        The number of joblib workers; -1 uses every core. It does not change the result.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on long runs in terminals and notebooks.
 
     Returns
     -------
     list of DataFrame
         Copies of ``data`` in which observed values are untouched.
+
+    References
+    ----------
+    Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
+
+    White, I. R., Royston, P. and Wood, A. M. (2011). Multiple imputation using chained equations:
+    issues and guidance for practice. *Statistics in Medicine* 30, 377-399.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> visits = cea.datasets.simulate_visits(rng=1)
+    >>> tables = cea.impute(
+    ...     visits, treatment="arm", columns=["age", "u0", "u6", "u12", "c6", "c12"], m=5, rng=1
+    ... )
+    >>> int(visits["u12"].isna().sum()), int(tables[0]["u12"].isna().sum())
+    (87, 0)
+
+    Analyse the total cost and the last utility in each table, and pool the fits:
+
+    >>> fits = [
+    ...     cea.SURRatioModel.from_formula(
+    ...         "cost + u12 ~ arm + u0",
+    ...         table.assign(cost=table["c6"] + table["c12"]),
+    ...         treatment="arm",
+    ...         control="usual care",
+    ...     ).fit()
+    ...     for table in tables
+    ... ]
+    >>> cea.pool(fits).increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                  cost  cost_se  effect  effect_se
+    arm
+    new therapy  692.7   156.88    0.08       0.02
     """
     imputer = Imputer(data, treatment, columns, cycles, donors)
     departure = Departure(imputer.data, treatment, shift, scale)
@@ -76,6 +122,7 @@ def completed_tables(
     n_jobs: int | None,
     progress: bool | None,
 ) -> list[pd.DataFrame]:
+    """Make ``m`` completed tables, in batches whose seeds do not depend on ``n_jobs``."""
     size = min(_MOST_PER_BATCH, max(1, _VALUES_PER_BATCH // imputer.data.size))
     parts = run_jobs(
         _impute_batch,

@@ -1,4 +1,14 @@
-"""Chained predictive mean matching, for a batch of data sets at once."""
+"""Chained predictive mean matching, for a batch of data sets at once.
+
+A missing value's prediction, from a posterior draw of the regression coefficients, is matched to
+the observed values' predictions from the least-squares coefficients. The draw carries the
+uncertainty about the imputation model into the variation between imputations.
+
+References
+----------
+White, I. R., Royston, P. and Wood, A. M. (2011). Multiple imputation using chained equations:
+issues and guidance for practice. *Statistics in Medicine* 30, 377-399.
+"""
 
 from collections.abc import Sequence
 
@@ -29,9 +39,13 @@ def _predictions(
 def _match_numbers(
     fitted: Array, drawn: Array, seen: Array, donors: int, generator: np.random.Generator
 ) -> Array:
-    """For each missing cell, in flat order, one of the nearest donors' rows."""
+    """Pick a donor for each missing number, at random among those with the nearest predictions.
+
+    Returns the donors' rows, in the order of the missing cells in the flattened batch.
+    """
     batch, rows = seen.shape
-    # Each data set gets its own stretch of one sorted line, so one search serves them all.
+    # Map data set b's predictions into [b, b + 0.5], so that one sort and one binary search find
+    # the neighbours in every data set of the batch.
     low, width = min(fitted.min(), drawn.min()), 2 * max(np.ptp([fitted, drawn]), 1e-300)
     line, wanted = (
         np.round((x - low) / width, 11) + np.arange(batch)[:, None] for x in (fitted, drawn)
@@ -58,7 +72,7 @@ def _match_numbers(
 def _match_categories(
     fitted: Array, drawn: Array, seen: Array, donors: int, generator: np.random.Generator
 ) -> Array:
-    """The same, by the distance between predicted shares of the categories."""
+    """Pick a donor for each missing category, by the distance between predicted shares."""
     chosen = []
     for own_fitted, own_drawn, own_seen in zip(fitted, drawn, seen, strict=True):
         places = np.flatnonzero(own_seen)

@@ -45,7 +45,11 @@ def qaly(
     schedule: Sequence[float] | str | None = None,
     death_within: float | None = None,
 ) -> pd.Series | pd.DataFrame:
-    """The area under each patient's utilities, joined by straight lines.
+    """Quality-adjusted life years: the area under each patient's curve of utility over time.
+
+    Utilities at successive visits are joined by straight lines (the trapezium rule), and utility is
+    zero after death. The baseline utility is part of the area, so adjust for it when comparing
+    arms, even in a randomised trial (Manca et al. 2005).
 
     Parameters
     ----------
@@ -65,9 +69,13 @@ def qaly(
         Where to stop; by default the last visit, if all patients share one schedule.
     cuts : list of float, optional
         The ends of periods, to get a column for each.
-    time_unit : {"years", "months", "weeks", "days"}
-    discount_rate, timing
-        As for `discount`.
+    time_unit : {"years", "months", "weeks", "days"}, default "years"
+        The unit of every time given. A year has 365.25 days.
+    discount_rate : float, default 0
+        The yearly discount rate as a fraction, such as 0.035.
+    timing : {"continuous", "annual"}, default "continuous"
+        Whether to divide what accrues at ``t`` years by ``(1 + discount_rate) ** t``, or to leave
+        the first year undiscounted and step once a year.
     interpolate : bool, default False
         Whether to bridge a missing visit that lies between two known values. Nothing is ever
         extrapolated.
@@ -92,11 +100,40 @@ def qaly(
     DesignWarning
         If a guess at ``schedule``, ``horizon`` or ``death_within`` decides a patient's value.
 
+    References
+    ----------
+    Manca, A., Hawkins, N. and Sculpher, M. J. (2005). Estimating mean QALYs in trial-based
+    cost-effectiveness analysis: the importance of controlling for baseline utility. *Health
+    Economics* 14, 487-496.
+
     Examples
     --------
-    >>> visits = pd.DataFrame({"u0": [0.5], "u6": [0.75], "u12": [0.5]})
-    >>> qaly(visits, ["u0", "u6", "u12"], [0, 6, 12], time_unit="months").round(6).tolist()
-    [0.625]
+    Wide data, in which the second patient dies at 9 months and the third misses a visit:
+
+    >>> import pandas as pd
+    >>> import cearegress as cea
+    >>> wide = pd.DataFrame({
+    ...     "u0": [0.5, 0.8, 0.6],
+    ...     "u6": [0.75, 0.4, None],
+    ...     "u12": [0.5, None, 0.8],
+    ...     "died": [None, 9, None],
+    ... })
+    >>> columns, months = ["u0", "u6", "u12"], [0, 6, 12]
+    >>> cea.qaly(wide, columns, months, death="died", time_unit="months").round(3).tolist()
+    [0.625, 0.35, nan]
+
+    ``interpolate=True`` bridges the missed visit:
+
+    >>> cea.qaly(
+    ...     wide, columns, months, death="died", time_unit="months", interpolate=True
+    ... ).round(3).tolist()
+    [0.625, 0.35, 0.7]
+
+    Long data, over two years and discounted:
+
+    >>> long = pd.DataFrame({"id": 1, "year": [0, 1, 2], "utility": [0.6, 0.8, 0.8]})
+    >>> cea.qaly(long, "utility", "year", id="id", discount_rate=0.035).round(3).tolist()
+    [1.447]
     """
     discounter, data = Discounter(discount_rate, time_unit, timing), as_frame(data)
     check_choice("before_death", before_death, ("linear", "constant"))
@@ -138,6 +175,7 @@ def qaly(
 def _default_horizon(
     visits: Visits, planned: Array | None, guess: Guess | None, long: bool
 ) -> float:
+    """The end of follow-up when none is given: the last planned visit, or a shared last one."""
     if planned is not None:
         return planned[-1]
     last = visits.when[:, -1]
@@ -158,7 +196,7 @@ def _ends(horizon: Any, cuts: Any, discounter: Discounter) -> Array:
 
 @dataclass(frozen=True)
 class _Rule:
-    """The stated options. They turn each patient's own visits into areas."""
+    """The options of `qaly` that turn each patient's visits into discounted areas."""
 
     discounter: Discounter
     ends: Array
@@ -195,17 +233,19 @@ class _Rule:
         joined = (bridged | self.interpolate) & (snapped(died, [limit]) <= limit)
         final = np.where(joined, 0.0 if self.before_death == "linear" else level, np.nan)
         areas += integrals(since, np.where(np.isnan(died), ends[-1], died), level, final, ends)
-        # Sums of intervals round differently, yet a model's ceiling needs full health to be exact.
+        # Give all patients in full health exactly the same total, whatever the rounding in their
+        # sums, so that a model with a point mass at the ceiling recognises them.
         full = integrals(np.zeros(1), ends[-1:], np.ones(1), np.ones(1), ends)
         return np.where(np.abs(areas - full) <= 1e-12 * full, full, areas) / self.discounter.year
 
 
 def _none_later(value: Array, when: Array, since: Array) -> Array:
+    """Whether each patient has no known utility after the time ``since``."""
     return np.count_nonzero((when > since[:, None]) & ~np.isnan(value), axis=1) == 0
 
 
 def _affected(visits: Visits, one: Array, other: Array) -> str | None:
-    """The patients who have a value under one reading and none under the other, in words."""
+    """Name, for a warning, the patients whose QALYs are missing in only one of two results."""
     differs = (np.isnan(one) != np.isnan(other)).any(axis=1)
     if not differs.any():
         return None
@@ -213,6 +253,7 @@ def _affected(visits: Visits, one: Array, other: Array) -> str | None:
 
 
 def _report_guess(visits: Visits, guess: Guess, joined: Array, scheduled: Array) -> None:
+    """Warn if guessing the schedule decides whether some patients' QALYs are missing."""
     if patients := _affected(visits, joined, scheduled):
         times = ", ".join(f"{time:g}" for time in guess.times)
         done = (
@@ -230,7 +271,10 @@ def _report_guess(visits: Visits, guess: Guess, joined: Array, scheduled: Array)
 
 
 def _report_late_deaths(visits: Visits, rule: _Rule, areas: Array) -> None:
-    """Warn where the sample's intervals between visits would decide otherwise than the default."""
+    """Warn if the default for ``death_within`` decides whether some QALYs are missing.
+
+    The default is compared with a limit taken from the whole sample's intervals between visits.
+    """
     if np.isnan(visits.died).all():
         return
     longest = visits.longest_interval

@@ -11,7 +11,7 @@ from cearegress.data.precision import ROUNDING, nearly_equal, snapped
 from cearegress.exceptions import CEAError, DesignWarning, warn
 from cearegress.prepare.visits import Visits
 
-# What fewer than this share of the patients do is an exception to the plan.
+# A visit time that less than this share of the patients have is not taken as planned.
 _FEW = 0.2
 
 
@@ -44,7 +44,8 @@ def check_schedule(schedule: Any) -> Array:
 def with_missed_visits(visits: Visits, schedule: Array, exact: bool = True) -> Visits:
     """Add an empty visit at each planned time for which a patient has no row.
 
-    Unless visits keep to ``exact`` times, a patient who died just after one had not yet missed it.
+    If visits do not keep to ``exact`` times, the empty one is placed at the end of its window, so
+    that a patient who died just after the planned time does not count as having missed it.
     """
     due = schedule if exact else schedule + _leeway(schedule)
     visits = visits.aligned(schedule)
@@ -67,6 +68,7 @@ def _nearest(when: Array, schedule: Array) -> Array:
 
 
 def _attended(place: Array, when: Array, count: int) -> Array:
+    """Whether each patient has a row for each planned visit, shaped (patients, visits)."""
     attended = np.zeros((len(when), count), dtype=bool)
     known = ~np.isnan(when)
     attended[np.nonzero(known)[0], place[known]] = True
@@ -78,7 +80,7 @@ def _on_schedule(when: Array, schedule: Array) -> Array:
 
 
 def _distinct_times(when: Array) -> tuple[Array, Array]:
-    """The times that occur, and how often. Those that only rounding separates are one."""
+    """The distinct times and their counts, merging times that differ only by rounding."""
     times = np.sort(when[~np.isnan(when)])
     starts = np.flatnonzero(np.r_[True, ~nearly_equal(times[1:], times[:-1])])
     return times[starts], np.diff(starts, append=len(times))
@@ -100,7 +102,8 @@ def _shared_times(visits: Visits) -> Array:
     dead = np.searchsorted(np.sort(visits.died), times * (1 + ROUNDING))
     share = counts / np.maximum(len(visits.index) - dead, counts)
     common = times[(share >= 0.5) | (share >= _FEW) & (counts > 1)]
-    # Unless someone came to all, these may be early and late dates of the same visits.
+    # Accept these times only if some patient attended them all. Otherwise they may be early and
+    # late dates of the same planned visit.
     if len(common) and _on_schedule(visits.when, common).sum(axis=1).max() >= len(common):
         return common
     return times[(share > 0.5) & (counts > 1)]

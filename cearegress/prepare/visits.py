@@ -46,7 +46,11 @@ class Visits:
         return np.fmax.reduce(steps, axis=1, initial=0.0)
 
     def aligned(self, landmarks: Iterable[float] = ()) -> "Visits":
-        """A copy in which rounding keeps no time off a landmark, and no death off a visit."""
+        """A copy with times that differ only by rounding made equal.
+
+        Visits move onto the ``landmarks``, such as the ends of periods, and deaths onto landmarks
+        or visits, so that later comparisons of times are exact.
+        """
         marks = list(landmarks)
         when = snapped(self.when, marks)
         return replace(self, when=when, died=snapped(self.died, [*marks, *when.T]))
