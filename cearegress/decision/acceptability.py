@@ -1,4 +1,13 @@
-"""Which arm is best, how probably, and what certainty would be worth."""
+"""Acceptability curves, their frontier, and the expected value of perfect information (EVPI).
+
+References
+----------
+Claxton, K. (1999). The irrelevance of inference: a decision-making approach to the stochastic
+evaluation of health care technologies. *Journal of Health Economics* 18, 341-364.
+
+Fenwick, E., Claxton, K. and Sculpher, M. (2001). Representing uncertainty: the role of
+cost-effectiveness acceptability curves. *Health Economics* 10, 779-787.
+"""
 
 import functools
 import math
@@ -61,6 +70,12 @@ def _assess(means: ArmMeans, wtp: Array) -> tuple[Array, Array]:
 
 
 def _closed_form(net: Scalar) -> tuple[Array, float]:
+    """Two arms' probabilities of being best, and the EVPI, from their incremental net benefit.
+
+    The EVPI is the standard error times the unit loss integral, pdf(z) - z sf(z) for the normal
+    distribution, where z is the absolute net benefit in standard errors. Finite degrees of freedom
+    use its counterpart for Student's t.
+    """
     probability = net.probability_positive()
     loss = 0.0
     if net.se > 0:
@@ -74,7 +89,10 @@ def _closed_form(net: Scalar) -> tuple[Array, float]:
 
 
 def _from_draws(net: Array) -> tuple[Array, float]:
-    """``net`` is shaped (arms, draws). Arms that tie in a draw share it equally."""
+    """The probabilities of being best, and the EVPI, from draws of each arm's net benefit.
+
+    ``net`` is shaped (arms, draws). Arms that tie in a draw share it equally.
+    """
     highest = net.max(axis=0)
     best = net == highest
     chosen = net[net.mean(axis=1).argmax()]
@@ -82,7 +100,11 @@ def _from_draws(net: Array) -> tuple[Array, float]:
 
 
 def _quasi_random(means: ArmMeans, group: int) -> Array:
-    """A fixed sample of one group's means, the same for any units or names of the arms."""
+    """Sobol draws of one group's arm means, as differences from the cheapest arm.
+
+    The points are fixed, and are assigned to the arms in order of their means, so that repeating a
+    call or relabelling the arms leaves the results unchanged.
+    """
     joint = means.within(group)
     order = np.lexsort(means.values[group].T[::-1])
     # Differences from the cheapest arm decide everything, and have fewer dimensions.
@@ -104,6 +126,7 @@ def _quasi_random(means: ArmMeans, group: int) -> Array:
 
 @functools.lru_cache(maxsize=2)
 def _standard_points(dimensions: int, df: float) -> Array:
+    """Sobol points from the standard multivariate normal, or t if ``df`` is finite."""
     uniform = stats.qmc.Sobol(dimensions + 1, scramble=False).random_base2(_LOG2_POINTS)
     uniform += 0.5 / len(uniform)
     normal = special.ndtri(uniform[:, :-1])

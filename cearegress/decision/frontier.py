@@ -29,11 +29,17 @@ def frontier_table(means: ArmMeans) -> pd.DataFrame:
 
 
 def _slope(cheaper: Array, dearer: Array) -> float:
+    """The ICER between two (cost, effect) points."""
     return float((dearer[0] - cheaper[0]) / (dearer[1] - cheaper[1]))
 
 
 def _classify(points: Array, order: Array) -> list[tuple[str, int | None]]:
-    """The status and comparator of each arm in ``order``. Identical arms are treated alike."""
+    """The status and comparator of each arm in ``order``. Identical arms are treated alike.
+
+    The frontier is the lower convex hull of the (effect, cost) points. Going up in cost, an arm
+    that adds no effect is dominated. An earlier arm is extendedly dominated, and leaves the hull,
+    if its ICER exceeds that of the step from it to the new arm.
+    """
     first_at: dict[tuple[float, ...], int] = {}
     for arm in order:
         first_at.setdefault(tuple(points[arm]), int(arm))

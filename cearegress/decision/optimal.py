@@ -85,6 +85,7 @@ def check_utility(utility: Utility, wtp: Any) -> Array:
 
 
 def _best(utilities: Array) -> Array:
+    """Which arms have the highest utility, counting those within rounding of it as tied."""
     return utilities >= utilities.max() - _TIED * np.abs(utilities).max()
 
 
@@ -105,7 +106,10 @@ def _exact_ranges(means: Array) -> Array:
 
 
 def _searched_ranges(score: Callable[[float], Array], wtp: Array, best: Array) -> Array:
-    """For each wtp and best arm there, how far on each side of the grid it stays best."""
+    """For each grid value of wtp and each arm best there, the range over which it stays best.
+
+    The ends are found by bisection between grid values, and never lie outside the grid.
+    """
     order, ranges = np.argsort(wtp), np.full((*best.shape, 2), np.nan)
     for arm in range(best.shape[1]):
         edges = np.flatnonzero(np.diff(np.r_[0, best[order, arm], 0])).reshape(-1, 2)
@@ -168,6 +172,12 @@ def optimal_treatment(
 ) -> pd.DataFrame:
     """Choose among treatments whose distributions of cost and effect are given.
 
+    The best treatment is the one with the highest expected utility for a new patient. The two
+    built-in utilities are those of Moreno et al. "net_benefit" is the usual rule, in which large
+    gains for a few can outweigh small losses for many. "probability" asks only how often a
+    treatment is the best for a patient. It concerns individual outcomes, whereas the acceptability
+    curve concerns uncertainty about means.
+
     Parameters
     ----------
     rewards : dict
@@ -187,14 +197,35 @@ def optimal_treatment(
         ``optimal``, as all tied arms are. It is best from ``wtp_from`` to ``wtp_to``: exactly for
         net benefit, and otherwise as found by bisection within the values given.
 
+    References
+    ----------
+    Moreno, E., Vázquez-Polo, F. J., Negrín, M. A. and Martel-Escobar, M. Statistical issues in
+    Bayesian cost-effectiveness analysis.
+
+    Moreno, E., Girón, F. J., Vázquez-Polo, F. J. and Negrín, M. A. (2010). Optimal health-care
+    decisions: comparing medical treatments on a cost-effectiveness basis. *European Journal of
+    Operational Research* 204, 180-187.
+
     Examples
     --------
+    Two treatments with the same mean effect, of which B is more often at least as good:
+
+    >>> import pandas as pd
+    >>> import cearegress as cea
     >>> rewards = {
     ...     "A": pd.DataFrame({"cost": 0, "effect": [0, 1, 2], "probability": [0.1, 0.5, 0.4]}),
     ...     "B": pd.DataFrame({"cost": 0, "effect": [0, 1, 2], "probability": [0.3, 0.1, 0.6]}),
     ... }
-    >>> optimal_treatment(rewards, 1, "probability")["utility"].round(2).tolist()
-    [0.63, 0.69]
+    >>> cea.optimal_treatment(rewards, wtp=1)[["utility", "optimal"]].round(2)
+         utility  optimal
+    arm
+    A        1.3     True
+    B        1.3     True
+    >>> cea.optimal_treatment(rewards, wtp=1, utility="probability").round(2)
+         utility  optimal
+    arm
+    A       0.63    False
+    B       0.69     True
     """
     values = check_utility(utility, wtp)
     if not isinstance(rewards, Mapping) or len(rewards) < 2:

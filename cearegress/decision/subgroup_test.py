@@ -22,6 +22,8 @@ from cearegress.inference.intervals import interval, pvalue
 class SubgroupTest:
     """A Wald test that incremental net benefit (INB) is equal in all subgroups.
 
+    The ``subgroup_test`` method of any results returns one.
+
     Attributes
     ----------
     statistic : float
@@ -39,6 +41,29 @@ class SubgroupTest:
         The willingness to pay.
     df_denom : float
         Finite with clusters or imputations, whose p-value comes from Hotelling's F.
+
+    References
+    ----------
+    Nixon, R. and Thompson, S. (2005). Methods for incorporating covariate adjustment, subgroup
+    analysis and between-centre differences into cost-effectiveness evaluations. *Health Economics*
+    14, 1217-1229.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> res = cea.SURRatioModel.from_formula(
+    ...     "cost + qaly ~ arm * sex", trial, treatment="arm", control="usual care"
+    ... ).fit()
+    >>> test = res.subgroup_test("sex", wtp=20_000)
+    >>> print(test)
+    Test that incremental net benefit at a willingness to pay of 20,000 is the same across sex:
+    chi-square = 5.034, df = 1, p = 0.0249
+    <BLANKLINE>
+                         INB  lower upper vs first its SE  its p
+    arm         sex
+    new therapy female 1,606    489 2,723
+                male    -116 -1,123   892   -1,722    767 0.0249
     """
 
     statistic: float

@@ -14,6 +14,15 @@ def diagnose(draws: Array, chains: int = 4) -> tuple[float, float]:
     """The smallest effective sample size and the largest R-hat over the columns that vary.
 
     Both are computed on normal scores of ranks, with the draws cut into this many chains.
+
+    These are the rank-normalised (bulk) diagnostics of Vehtari et al. (2021), without their folded
+    R-hat. An R-hat above 1 means that the stretches of draws disagree.
+
+    References
+    ----------
+    Vehtari, A., Gelman, A., Simpson, D., Carpenter, B. and Bürkner, P.-C. (2021).
+    Rank-normalization, folding, and localization: an improved R-hat for assessing convergence of
+    MCMC. *Bayesian Analysis* 16, 667-718.
     """
     draws = draws[: len(draws) // chains * chains, np.ptp(draws, axis=0) > 0]
     if not draws.size:
@@ -34,7 +43,7 @@ def diagnose(draws: Array, chains: int = 4) -> tuple[float, float]:
 
 
 def mixing_notes(effective: float, rhat: float, draws: int, advice: str) -> tuple[str, ...]:
-    """Warn if the draws are worth too few independent ones, or drift."""
+    """Warn if the effective sample size is too low or R-hat too high, and return the warning."""
     if effective >= min(_FEWEST_EFFECTIVE, draws / 4) and rhat <= _HIGHEST_RHAT:
         return ()
     message = (

@@ -1,4 +1,19 @@
-"""The bias-reduced clustered sandwich (CR2), from each cluster's share of the information."""
+"""The bias-reduced clustered sandwich (CR2), from each cluster's share of the information.
+
+A fit is drawn towards each cluster's own data, so the plain sandwich is too small when clusters are
+few. CR2 multiplies a cluster's residuals by (I - H)^(-1/2), where H is its block of the hat matrix.
+That makes the variance unbiased under a working model of independent errors. With one patient in
+each cluster it is HC2.
+
+References
+----------
+Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+with multi-stage samples. *Survey Methodology* 28, 169-181.
+
+Pustejovsky, J. E. and Tipton, E. (2018). Small-sample methods for cluster-robust variance
+estimation and hypothesis testing in fixed effects models. *Journal of Business & Economic
+Statistics* 36, 672-683.
+"""
 
 from dataclasses import dataclass
 
@@ -12,10 +27,12 @@ from cearegress.inference.freedom import Satterthwaite
 
 @dataclass(frozen=True)
 class Correction:
-    """A matrix for each cluster's influence on the coefficients, and their degrees of freedom.
+    """The CR2 adjustment of a fit.
 
-    ``hidden`` is the share of each coefficient's variance that lies where one cluster alone gives
-    information, and so leaves no residual to estimate it from.
+    ``matrices`` holds one matrix for each cluster, which multiplies that cluster's influence on the
+    coefficients. ``freedom`` gives the Satterthwaite degrees of freedom of any contrast. ``hidden``
+    is the share of each coefficient's variance that the sandwich cannot see: where a single cluster
+    supplies all the information, its leverage is 1 and it leaves no residual.
     """
 
     matrices: Array

@@ -1,4 +1,14 @@
-"""Fieller's confidence set for a ratio, with any pair of critical values."""
+"""Fieller's confidence set for a ratio, with any pair of critical values.
+
+If r is the true ratio of the means of X and Y, then X - r Y has mean zero. The set holds every r at
+which a test of that does not reject. Its ends solve a quadratic equation, and it is an interval,
+two rays or the whole line. Unequal critical values serve the bootstrap version.
+
+References
+----------
+Fieller, E. C. (1954). Some problems in interval estimation. *Journal of the Royal Statistical
+Society, Series B* 16, 175-185.
+"""
 
 import itertools
 import math
@@ -48,11 +58,13 @@ def fieller_roots(pair: Joint, critical: float) -> list[float]:
 
 
 def _statistic(pair: Joint, ratio: float) -> float:
+    """T(r): X - r Y over its standard error."""
     weights = np.array([1.0, -ratio])
     return float(standardised(pair.values @ weights, root(weights @ pair.covariance @ weights)))
 
 
 def _between(lower: float, upper: float, unit: float) -> float:
+    """A point inside a stretch between roots, at which to test the whole stretch."""
     if math.isinf(lower) and math.isinf(upper):
         return unit
     if math.isinf(lower):

@@ -11,19 +11,34 @@ from cearegress._arrays import Array
 
 @dataclass(frozen=True)
 class Satterthwaite:
-    """For a clustered variance, under a working model of independent errors.
+    """Satterthwaite degrees of freedom for a CR2 cluster-robust variance.
 
-    For a combination c, the clusters' terms have the Gram matrix diag(c' squares c) - b b', where
-    the rows of b are ``loadings @ c``.
+    The variance estimate is a quadratic form in the errors. Under a working model of independent
+    errors, matching its first two moments to a scaled chi-square gives trace(G)^2 / trace(G^2)
+    degrees of freedom, where G has a row and a column for each cluster.
+
+    For a combination c of the estimates, G = diag(c' squares c) - b b', where the rows of b are
+    ``loadings @ c``. G itself is never formed.
+
+    References
+    ----------
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. *Survey Methodology* 28, 169-181.
+
+    Pustejovsky, J. E. and Tipton, E. (2018). Small-sample methods for cluster-robust variance
+    estimation and hypothesis testing in fixed effects models. *Journal of Business & Economic
+    Statistics* 36, 672-683.
     """
 
     squares: Array
     loadings: Array
 
     def linear(self, matrix: Array) -> "Satterthwaite":
+        """The same rule for the estimates ``matrix @ values``."""
         return Satterthwaite(matrix @ self.squares @ matrix.T, self.loadings @ matrix.T)
 
     def of(self, weights: Array) -> float:
+        """The degrees of freedom of the combination ``weights @ values``."""
         own, shared = self.squares @ weights @ weights, self.loadings @ weights
         if not own.any():  # a shape parameter, of which the design says nothing
             return len(own) - 1.0
@@ -35,7 +50,17 @@ class Satterthwaite:
 
 @dataclass(frozen=True)
 class BarnardRubin:
-    """For estimates pooled over imputations. ``between`` includes the factor 1 + 1 / m."""
+    """Barnard-Rubin degrees of freedom for estimates pooled over imputations.
+
+    ``between`` is the covariance between imputations, including the factor 1 + 1 / m, and ``total``
+    adds the mean covariance within them. The result never exceeds ``complete``, the degrees of
+    freedom that the analysis would have with no value missing.
+
+    References
+    ----------
+    Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple imputation.
+    *Biometrika* 86, 948-955.
+    """
 
     between: Array
     total: Array
@@ -43,6 +68,7 @@ class BarnardRubin:
     complete: "Freedom"
 
     def linear(self, matrix: Array) -> "BarnardRubin":
+        """The same rule for the estimates ``matrix @ values``."""
         between, total = (matrix @ item @ matrix.T for item in (self.between, self.total))
         return replace(
             self, between=between, total=total, complete=transformed(self.complete, matrix)
@@ -54,6 +80,7 @@ class BarnardRubin:
         return max(float(weights @ self.between @ weights / total), 0.0) if total > 0 else 0.0
 
     def of(self, weights: Array) -> float:
+        """The degrees of freedom of the combination ``weights @ values``."""
         share, complete = self.share(weights), degrees(self.complete, weights)
         observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
         inverse = share**2 / (self.imputations - 1) + 1 / max(observed, 1e-3)

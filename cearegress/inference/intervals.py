@@ -1,4 +1,15 @@
-"""Limits and p-values for one estimate, by each method."""
+"""Limits and p-values for one estimate, by each method.
+
+The bootstrap methods are the percentile, the bias-corrected and accelerated (BCa) and the
+studentised (bootstrap-t) interval. Each p-value inverts its own method's interval.
+
+References
+----------
+Efron, B. (1987). Better bootstrap confidence intervals. *Journal of the American Statistical
+Association* 82, 171-185.
+
+Efron, B. and Tibshirani, R. J. (1993). *An Introduction to the Bootstrap*. Chapman & Hall.
+"""
 
 import math
 
@@ -77,6 +88,7 @@ def order_statistics(draws: Array, below: float, above: float) -> tuple[float, f
 
 
 def _rank(count: int, tail: float) -> int:
+    """The rank, from the nearer end, of the draw that cuts off the share ``tail``."""
     return math.floor((count + 1) * tail + 1e-9)
 
 
@@ -99,6 +111,7 @@ def check_resolution(estimate: Scalar, method: str, tail: float) -> None:
 
 
 def _median_bias(estimate: Scalar) -> float:
+    """BCa's bias correction z0: the normal score of the share of draws below the estimate."""
     assert estimate.draws is not None
     below = np.count_nonzero(estimate.draws < estimate.value)
     tied = np.count_nonzero(estimate.draws == estimate.value)
@@ -106,6 +119,8 @@ def _median_bias(estimate: Scalar) -> float:
 
 
 def _bca_tails(estimate: Scalar, tail: float) -> tuple[float, float]:
+    """The lower and upper tail shares at which BCa reads its limits from the draws."""
+
     def adjusted(bias: float, acceleration: float) -> float:
         shifted = bias + special.ndtri(tail)
         stretch = 1 - acceleration * shifted

@@ -14,6 +14,10 @@ from cearegress.exceptions import CEAError
 class NormalRatio:
     """The distribution of X / Y, where (X, Y) is bivariate normal.
 
+    Its quantiles are the limits of ``icer(method="exact")``. The ratio has no mean or variance, and
+    its density can have two modes. The distribution function is computed in closed form from Owen's
+    T function.
+
     Parameters
     ----------
     mean : array_like of shape (2,)
@@ -21,9 +25,20 @@ class NormalRatio:
     cov : array_like of shape (2, 2)
         Their covariance matrix, which must be positive definite.
 
+    References
+    ----------
+    Galeone, C. and Pollastri, A. (2013). Cost-effectiveness ratio for comparing social and health
+    policies. *Silesian Statistical Review* 11 (17), 123-131.
+
+    Hinkley, D. V. (1969). On the ratio of two correlated normal random variables. *Biometrika* 56,
+    635-639.
+
     Examples
     --------
-    >>> ratio = NormalRatio([1000, 0.5], [[40000, 5], [5, 0.01]])
+    An incremental cost of 1,000 (standard error 200) over an effect of 0.5 (0.1):
+
+    >>> import cearegress as cea
+    >>> ratio = cea.NormalRatio([1000, 0.5], [[40000, 5], [5, 0.01]])
     >>> ratio.ppf([0.025, 0.975]).round(3).tolist()
     [1193.675, 3350.986]
     """
@@ -54,6 +69,7 @@ class NormalRatio:
         self._b = mean_y / math.sqrt(var_y)
 
     def _angle(self, value: ArrayLike) -> Array:
+        """The arctangent of the standardised ratio, which maps the line to a bounded range."""
         return np.arctan((np.asarray(value, dtype=float) - self._shift) / self._scale)
 
     def _across_and_along(self, angle: Array | float) -> tuple[Array, Array]:
@@ -75,11 +91,20 @@ class NormalRatio:
 
         Parameters
         ----------
-        value : array_like
+        value : float or array_like
+            Values of the ratio.
 
         Returns
         -------
         ndarray or float
+            The probabilities, shaped like ``value``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> ratio = cea.NormalRatio([1000, 0.5], [[40000, 5], [5, 0.01]])
+        >>> ratio.cdf([2000, 3000]).round(3).tolist()
+        [0.5, 0.943]
         """
         # Rounding in the sum of Owen's T terms can stray outside [0, 1] by 1e-16.
         inside = np.clip(self._cdf_of_angle(self._angle(value)), 0.0, 1.0)
@@ -90,11 +115,20 @@ class NormalRatio:
 
         Parameters
         ----------
-        value : array_like
+        value : float or array_like
+            Values of the ratio.
 
         Returns
         -------
         ndarray or float
+            The densities, shaped like ``value``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> ratio = cea.NormalRatio([1000, 0.5], [[40000, 5], [5, 0.01]])
+        >>> round(float(ratio.pdf(2000)), 6)
+        0.000814
         """
         angle = self._angle(value)
         across, along = self._across_and_along(angle)
@@ -114,6 +148,14 @@ class NormalRatio:
         Returns
         -------
         ndarray or float
+            The quantiles, shaped like ``probability``; infinite at 0 and 1.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> ratio = cea.NormalRatio([1000, 0.5], [[40000, 5], [5, 0.01]])
+        >>> ratio.ppf([0.25, 0.5, 0.75]).round().tolist()
+        [1693.0, 2000.0, 2362.0]
         """
         levels = np.asarray(probability, dtype=float)
         if not ((levels >= 0) & (levels <= 1)).all():

@@ -1,4 +1,9 @@
-"""Invert a likelihood-ratio test, given its signed root."""
+"""Profile-likelihood confidence limits, by inverting the likelihood-ratio test.
+
+The test is given as its signed root: the square root of twice the fall in the maximised
+log-likelihood when a value is imposed, with a sign for the side of the estimate. The limits are
+where its size reaches a normal or t quantile.
+"""
 
 import functools
 import math
@@ -63,9 +68,11 @@ def profile_limits(
 
 
 def profile_ratio_set(pair: Joint, critical: float) -> ConfidenceSet:
-    """The ratios r at which the test accepts that r Y - X is zero.
+    """The ratios r at which the likelihood-ratio test accepts that r Y - X is zero.
 
-    From the estimate, the search turns each way until the ratio that Wald's test likes least.
+    The search runs over the angle arctan(r), so it can pass through infinity and return two rays.
+    It goes both ways from the estimate, as far as the ratio with the largest Wald statistic. If
+    either way finds no rejected ratio, the set is the whole line.
     """
     profile, unit = pair.profile, ratio_unit(pair)
     assert profile is not None

@@ -29,7 +29,12 @@ def ratio_estimate(pair: Joint) -> float:
 
 
 def ratio_set(pair: Joint, method: str, alpha: float) -> ConfidenceSet:
-    """The confidence set for ``pair.values[0] / pair.values[1]``."""
+    """The confidence set for ``pair.values[0] / pair.values[1]``.
+
+    For a ratio X / Y, most methods invert a test that r Y - X is zero, as Fieller's does, and so
+    may give an unbounded set. The delta and "exact" methods are always bounded, and warn when
+    Fieller's set is not.
+    """
     if not pair.has_variance:
         return UNKNOWN
     tail = alpha / 2
@@ -48,7 +53,8 @@ def ratio_set(pair: Joint, method: str, alpha: float) -> ConfidenceSet:
                 UnboundedSetWarning,
             )
         return _bounded_set(pair, method, tail)
-    # At the estimate, this is the net benefit whose sampling distribution the draws mimic.
+    # X - r Y at the estimated ratio r, times |Y|. Its studentised replicates give the critical
+    # values of the bootstrap Fieller set.
     at_estimate = pair.scalar(*(pair.values[::-1] * [1, -1] * np.copysign(1, pair.values[1])))
     intervals.check_resolution(at_estimate, method, tail)
     if method == "bootstrap-fieller":
@@ -63,6 +69,7 @@ def ratio_set(pair: Joint, method: str, alpha: float) -> ConfidenceSet:
 
 
 def _bounded_set(pair: Joint, method: str, tail: float) -> ConfidenceSet:
+    """The delta-method interval, or the quantiles of the ratio of two normal variables."""
     if method == "exact":
         # With finite degrees of freedom, go as far into the tails as Student's t does.
         tail = float(special.ndtr(reference_quantile(tail, pair.fewest_df)))
@@ -83,8 +90,9 @@ def _gradient(values: Array) -> Array:
 def _inverted(pair: Joint, accepts: Callable[[float, float], bool]) -> ConfidenceSet:
     """The ratios r for which a test accepts that r Y - X is zero.
 
-    Ratios are searched as angles, where infinity is a point like any other. Monte Carlo noise
-    can reject slivers just inside a limit, so only the widest rejected arc is left out.
+    The search runs over the angle arctan(r), which joins the two infinities and makes two rays a
+    single arc. Monte Carlo noise can reject narrow gaps just inside a limit, so only the widest
+    rejected arc is excluded from the set.
     """
     unit = ratio_unit(pair)
 
@@ -119,7 +127,17 @@ def _inverted(pair: Joint, accepts: Callable[[float, float], bool]) -> Confidenc
 
 
 def ratio_difference_set(pairs: Joint, method: str, alpha: float) -> ConfidenceSet:
-    """The set for x1 / y1 - x0 / y0, where ``pairs`` holds (x1, y1, x0, y0)."""
+    """The set for x1 / y1 - x0 / y0, where ``pairs`` holds (x1, y1, x0, y0).
+
+    Methods with draws of the difference use them directly. The others combine the two ratios' own
+    limits by the method of variance estimates recovery (MOVER). If either ratio's set is unbounded,
+    the difference's is the whole line.
+
+    References
+    ----------
+    Zou, G. Y. and Donner, A. (2008). Construction of confidence limits about effect measures: a
+    general approach. *Statistics in Medicine* 27, 1693-1702.
+    """
     first, second = pairs.linear(np.eye(4)[:2]), pairs.linear(np.eye(4)[2:])
     sets = [ratio_set(pair, method, alpha) for pair in (first, second)]
     if not all(item.is_bounded for item in sets):
@@ -142,6 +160,8 @@ def ratio_difference_set(pairs: Joint, method: str, alpha: float) -> ConfidenceS
 
 
 def _difference(pairs: Joint) -> Scalar:
+    """The difference of two ratios, with its draws and delta-method standard errors."""
+
     def value(x: Array) -> Array:
         return x[..., 0] / x[..., 1] - x[..., 2] / x[..., 3]
 

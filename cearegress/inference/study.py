@@ -44,6 +44,10 @@ def simulation_study(
 ) -> pd.DataFrame:
     """Estimate a method's bias, coverage and power by simulation.
 
+    Each sample is drawn from its own random stream and analysed, and the results are compared with
+    the truth. Read every measure beside its Monte Carlo error: a coverage of 95% has one of 0.7
+    points with 1,000 samples.
+
     Parameters
     ----------
     generate : callable
@@ -80,6 +84,29 @@ def simulation_study(
     -----
     StudyWarning
         If any sample fails.
+
+    References
+    ----------
+    Morris, T. P., White, I. R. and Crowther, M. J. (2019). Using simulation studies to evaluate
+    statistical methods. *Statistics in Medicine* 38, 2074-2102.
+
+    Examples
+    --------
+    The coverage and power of the interval for net benefit, with 100 patients an arm. The true value
+    at 30,000 a QALY is ``30_000 * 0.05 - 840``. Twenty samples only show the mechanics.
+
+    >>> import cearegress as cea
+    >>> def generate(rng):
+    ...     return cea.datasets.simulate_trial(200, rng=rng)
+    >>> def analyse(trial):
+    ...     model = cea.SURRatioModel.from_formula(
+    ...         "cost + qaly ~ arm", trial, treatment="arm", control="usual care"
+    ...     )
+    ...     return model.fit().inb(30_000)
+    >>> study = cea.simulation_study(generate, analyse, truth=660, reps=20, rng=1)
+    >>> study[["coverage", "coverage_mcse", "power", "failures"]].round(2)
+                 coverage  coverage_mcse  power  failures
+    new therapy       1.0            0.0    0.1         0
     """
     reps, seed, alpha = check_count("reps", reps, 2), check_seed(rng), check_alpha(alpha)
     known = _checked_truth(truth)
@@ -124,6 +151,7 @@ def _checked_truth(truth: Any) -> _Truth:
 
 
 def _run_samples(shared: tuple[Any, Any, _Truth, int], samples: slice) -> list[_Outcome]:
+    """Generate and analyse a batch. Each sample gives its rows, any error, and if it warned."""
     generate, analyse, truth, seed = shared
     outcomes: list[_Outcome] = []
     for number in range(samples.start, samples.stop):
@@ -144,6 +172,7 @@ def _run_samples(shared: tuple[Any, Any, _Truth, int], samples: slice) -> list[_
 
 
 def _rows(result: Any) -> dict[Hashable, _Row]:
+    """Whatever ``analyse`` returned, as a dict of rows by label."""
     if isinstance(result, pd.DataFrame):
         if not result.index.is_unique:
             repeated = result.index[result.index.duplicated()][0]
@@ -185,6 +214,7 @@ def _confidence_set(row: _Row) -> ConfidenceSet | None:
 
 
 def _summarise(rows: list[_Row], truth: float, reps: int, alpha: float) -> _Row:
+    """One row's performance measures over the samples, with their Monte Carlo errors."""
     sets = [found for row in rows if (found := _confidence_set(row)) is not None]
     tests = [row["pvalue"] < alpha for row in rows if not pd.isna(row.get("pvalue"))]
     estimates = np.array([row["estimate"] for row in rows], dtype=float)

@@ -1,4 +1,13 @@
-"""Buckley-James regression: replace censored values by their conditional means, and refit."""
+"""Buckley-James regression: replace censored values by their conditional means, and refit.
+
+The conditional means come from the Kaplan-Meier distribution of the residuals, so no error
+distribution is assumed. The estimating function is discontinuous, and the iteration may cycle among
+a few values instead of converging; their average is then the estimate.
+
+References
+----------
+Buckley, J. and James, I. (1979). Linear regression with censored data. *Biometrika* 66, 429-436.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +21,12 @@ LONGEST_CYCLE = 30
 
 @dataclass(frozen=True)
 class Iteration:
-    """A batch of fits. ``cycle`` is 1 for convergence, more for a cycle, and 0 for neither."""
+    """The outcome of a batch of Buckley-James fits.
+
+    ``step`` holds each fit's coefficients on the orthonormal basis, or NaN if its uncensored rows
+    do not identify them. ``cycle`` is 1 if it converged, the cycle's length if it cycled, and 0 if
+    it did neither. ``iterations`` counts the refits.
+    """
 
     step: Array
     cycle: Array
@@ -20,7 +34,10 @@ class Iteration:
 
 
 def _imputed(residuals: Array, observed: Array, cases: Array, tiny: float) -> Array:
-    """Residuals, with each censored one replaced by the Kaplan-Meier mean of those above it."""
+    """Residuals, with each censored one replaced by the Kaplan-Meier mean of those above it.
+
+    The largest residual counts as uncensored, so that the Kaplan-Meier masses sum to one.
+    """
     largest = np.where(cases > 0, residuals, -np.inf).max(axis=1, keepdims=True)
     known = observed | (residuals >= largest - tiny)
     # At ties, events come before censorings.
@@ -39,7 +56,11 @@ def _imputed(residuals: Array, observed: Array, cases: Array, tiny: float) -> Ar
 def buckley_james(
     basis: Array, y: Array, observed: Array, cases: Array, tolerance: float, maxiter: int
 ) -> Iteration:
-    """Iterate on an orthonormal design until the fit repeats itself, and average over a cycle."""
+    """Iterate on an orthonormal design until the fit repeats itself, and average over a cycle.
+
+    ``basis`` is the design, ``observed`` flags the uncensored values of ``y``, and each row of
+    ``cases`` holds the case weights of one fit.
+    """
     gram = (basis.T * cases[:, None]) @ basis
     active = np.flatnonzero(full_rank((basis.T * (cases * observed)[:, None]) @ basis))
     inverse = np.linalg.inv(gram[active])
@@ -72,7 +93,7 @@ def buckley_james(
 
 
 def classical_covariance(basis: Array, y: Array, observed: Array, step: Array) -> Array:
-    """The least-squares covariance over the uncensored rows alone."""
+    """Buckley and James's covariance: that of least squares over the uncensored rows alone."""
     rows = basis[observed]
     variance = (y[observed] - rows @ step).var(ddof=basis.shape[1])
     return variance * np.linalg.inv(rows.T @ rows)

@@ -35,10 +35,11 @@ def _weight_above(first: Array, second: Array, weights: Array) -> Array:
 
 
 def weighted_tau(values: Array, observed: Array, smaller: Array, weights: Array) -> float:
-    """Concordant less discordant pairs, over both, among the pairs that can be ordered.
+    """Weighted Kendall's tau, (concordant - discordant) / (concordant + discordant).
 
-    A pair counts the product of its members' ``weights`` and, for each outcome, the value of
-    ``smaller`` for its smaller member.
+    Only pairs that can be ordered count: in each outcome, the smaller value must be uncensored. A
+    pair's weight is the product of both members' ``weights`` and, for each outcome, the entry of
+    ``smaller`` for the member with the smaller value.
     """
     cost, effect = (
         2 * np.unique(x, return_inverse=True)[1] + ~known
@@ -52,6 +53,7 @@ def weighted_tau(values: Array, observed: Array, smaller: Array, weights: Array)
 
 
 def _inverse_chance(time: Array, event: Array, horizon: float) -> Array:
+    """Inverse probability of censoring weights, from the Kaplan-Meier curve of censoring."""
     follow_up = FollowUp(time, event, np.zeros(len(time), dtype=np.intp), horizon)
     return CensoringCurve(follow_up, np.ones((1, len(time)))).weights(horizon)[0]
 
@@ -83,15 +85,27 @@ def kendall_tau(
 ) -> float:
     """Kendall's tau between cost and effect in one group of patients, allowing for censoring.
 
+    Tau is the probability that two patients are ranked alike by cost and effect, minus the
+    probability that they are ranked oppositely. Censoring hides the order of some pairs. The
+    default method weights each pair that can be ordered by the inverse probability of its being
+    uncensored (IPCW), which assumes that censoring is independent of the outcomes.
+
     Parameters
     ----------
-    cost, effect : array_like
-        The recorded values.
+    cost : array_like
+        Each patient's recorded cost.
+    effect : array_like
+        Each patient's recorded effect.
     observed : dict, optional
         For censoring on an outcome's own scale: under "cost", "effect" or both, flags that are
         1 where the value is fully observed.
-    time, event, horizon : optional
-        For loss to follow-up: the follow-up times, flags that are 1 for death, and the horizon.
+    time : array_like, optional
+        For loss to follow-up: each patient's time of death or last contact.
+    event : array_like, optional
+        With ``time``: 1 if follow-up ended in death, and 0 if it was censored.
+    horizon : float, optional
+        With ``time``: the end of the period that the totals cover. A patient who died, or was
+        followed this long, is complete.
     method : {"ipcw", "oakes", "complete-case"}
         Only "ipcw" is consistent in general. "oakes" is the renormalised Oakes estimator. Both
         leave out tied pairs; "complete-case" is tau-b of the uncensored patients.
@@ -101,10 +115,25 @@ def kendall_tau(
     float
         NaN, with a warning, if no pair can be ordered.
 
+    References
+    ----------
+    Fontaine, C., Daurès, J.-P. and Landais, P. (2017). On the censored cost-effectiveness analysis
+    using copula information. *BMC Medical Research Methodology* 17, 27.
+
+    Oakes, D. (2008). On consistency of Kendall's tau under censoring. *Biometrika* 95, 997-1001.
+
     Examples
     --------
-    >>> kendall_tau([1, 3, 2, 4], [1, 2, 3, 4], observed={"effect": [1, 1, 0, 1]}, method="oakes")
-    0.6
+    Simulated data with a true tau of 0.6, in which 70% of the QALYs are censored:
+
+    >>> import cearegress as cea
+    >>> data = cea.datasets.simulate_fontaine(copula="clayton", censoring=0.7, rng=1)
+    >>> observed = {"effect": data["observed"]}
+    >>> for method in ["ipcw", "oakes"]:
+    ...     tau = cea.kendall_tau(data["cost"], data["qaly"], observed=observed, method=method)
+    ...     print(method, round(tau, 2))
+    ipcw 0.58
+    oakes 0.67
     """
     check_choice("method", method, ("ipcw", "oakes", "complete-case"))
     options = Censoring(time, event, horizon, observed=observed).options()
