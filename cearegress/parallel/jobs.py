@@ -10,21 +10,17 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 import joblib
-import numpy as np
-from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from cearegress.exceptions import CEAError
+from cearegress.parallel.allocator import keep_freed_memory
 from cearegress.parallel.caller import NotSent, Scripts, scripts_to_send, seeing
+from cearegress.parallel.joblib_internals import dask_client, worker_count
 
 Shared = TypeVar("Shared")
 Result = TypeVar("Result")
 
 _SECONDS_BEFORE_BAR = 2.0
-
-# Until it has freed one large block, glibc hands every temporary array back to the system, and page
-# faults double the time of a copula refit. Each worker imports this module too.
-np.empty(30 * 2**20, np.uint8)
 
 
 class _OneBlasThread:
@@ -58,6 +54,7 @@ _ONE_BATCH_AT_A_TIME = threading.Lock()
 
 
 def _run(function: Callable[[Shared, slice], Result], shared: Shared, batch: slice) -> Result:
+    keep_freed_memory()
     with _ONE_BLAS_THREAD:
         return function(shared, batch)
 
@@ -74,7 +71,7 @@ def _run_on_worker(
 
 
 def _placed(job: Callable[[slice], Any]) -> AbstractContextManager[Callable[[slice], Any]]:
-    client = getattr(get_active_backend()[0], "client", None)
+    client = dask_client()
     if client is None:
         return nullcontext(job)
     from cearegress.parallel.dask_job import on_workers
@@ -99,7 +96,8 @@ def run_jobs(
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise CEAError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
     job, batches = partial(_run, function, shared), list(batches)
-    spread = _workers(n_jobs) > 1
+    # Dask counts all of its workers whatever n_jobs says, so 1 is settled here.
+    spread = n_jobs != 1 and worker_count(n_jobs) > 1
     finished = _on_workers(job, batches, n_jobs) if spread else enumerate(map(job, batches))
     results = {}
     with _progress_bar(label, batches[-1].stop, progress) as bar:
@@ -107,14 +105,6 @@ def run_jobs(
             results[number] = result
             bar.update(batches[number].stop - batches[number].start)
     return [results[number] for number in range(len(batches))]
-
-
-def _workers(n_jobs: int | None) -> int:
-    """None leaves it to `joblib.parallel_config`. Unless 1, Dask uses all of its workers."""
-    if n_jobs == 1:
-        return 1
-    backend, configured = get_active_backend()
-    return backend.effective_n_jobs(n_jobs or configured or 1)
 
 
 def _on_workers(

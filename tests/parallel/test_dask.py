@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import cearegress as cea
 from cearegress.inference.bootstrap import run_bootstrap, stratified
+from cearegress.parallel.joblib_internals import dask_client, worker_count
 from tests.helpers import ARMS, sur
 
 
@@ -20,6 +21,11 @@ def client():
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as c:
         yield c
+
+
+def test_joblib_shows_dasks_client_and_workers(client):
+    with joblib.parallel_config(backend="dask"):
+        assert (dask_client(), worker_count(None)) == (client, 2), "joblib_internals must follow"
 
 
 def test_answers_are_those_of_a_serial_run(client, trial):
