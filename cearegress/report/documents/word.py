@@ -6,21 +6,11 @@ from typing import Any
 
 from cearegress._optional import require
 from cearegress.report.documents.content import TITLE, Document, Figure
+from cearegress.report.documents.docx_internals import add_borders
 from cearegress.report.text_table import Table, plain
 
 _TEXT_WIDTH = 6.5  # inches
 _LEFT, _RIGHT = 0, 2  # python-docx's paragraph alignments
-
-
-def _rule(cell: Any, side: str) -> None:
-    xml = require("docx.oxml")
-    namespace = require("docx.oxml.ns").nsdecls("w")
-    lines = "".join(
-        f'<w:{name} w:val="single" w:sz="6" w:color="000000"/>' for name in side.split()
-    )
-    cell._tc.get_or_add_tcPr().append(
-        xml.parse_xml(f"<w:tcBorders {namespace}>{lines}</w:tcBorders>")
-    )
 
 
 def _add_table(word: Any, table: Table) -> None:
@@ -45,7 +35,7 @@ def _add_table(word: Any, table: Table) -> None:
             )
             paragraph.paragraph_format.keep_with_next = not is_last and len(lines) < 30
             if sides := "top " * (number == 0) + "bottom" * (is_header or is_last):
-                _rule(cell, sides)
+                add_borders(cell, sides.split())
     word.add_paragraph()
 
 
