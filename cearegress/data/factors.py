@@ -1,25 +1,22 @@
 """Evaluate a formula's expressions with patsy, keeping their state in a form that pickles."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
-from patsy.categorical import guess_categorical
 
 from cearegress._arguments import listing
 from cearegress._arrays import Array
+from cearegress.data import patsy_internals
 from cearegress.data.columns import Column, as_labels, levels_of
 from cearegress.data.formula import Expression
 from cearegress.data.portable.references import Reference
 from cearegress.exceptions import CEAError, DataError, FormulaError
 
 MOST_LEVELS = 2_000
-
-_DECLARED_CATEGORICAL = type(patsy.builtins.C(0))
 
 
 @dataclass(frozen=True)
@@ -33,15 +30,24 @@ class Factor:
     code: str
     columns: tuple[str, ...]
     outside: dict[str, Any]
-    transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
+    transforms: tuple[patsy_internals.Learnt, ...] = ()
     levels: tuple[Any, ...] | None = None
     rowwise: bool = True
+
+    def __post_init__(self) -> None:
+        # Format 1 keeps the transforms in a dict, under patsy's own names.
+        if isinstance(self.transforms, dict):
+            renamed = tuple(map(patsy_internals.in_our_names, self.transforms.values()))
+            object.__setattr__(self, "transforms", renamed)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def evaluate(self, columns: Mapping[Any, Column]) -> Array:
         """The factor's values for these rows."""
         factor, state, _ = self._prepare()
-        for name, transform in state["transforms"].items():
-            vars(transform).update(self.transforms[name])
+        patsy_internals.restore(state, self.transforms, self.code)
         data = self._series(columns)
         return self._coded(self._guarded(factor.eval, state, data), data)
 
@@ -78,12 +84,13 @@ class Factor:
             raise FormulaError(f"Cannot evaluate the term {self.code!r}: {cause}.") from error
 
     def _coded(self, value: Any, data: dict[str, pd.Series]) -> Array:
-        value = value.data if isinstance(value, _DECLARED_CATEGORICAL) else value
+        if declared := patsy_internals.declared(value):
+            value = declared.data
         rows = len(data[self.columns[0]])
         if np.ndim(value) not in (1, 2) or len(value) != rows:
             raise FormulaError(f"The term {self.code!r} must give one value for each patient.")
         if self.levels is None:
-            if guess_categorical(value):
+            if patsy_internals.is_categorical(value):
                 raise DataError(
                     f"The term {self.code!r} was fitted on numbers, but now holds "
                     f"{listing(np.ravel(value)[:1])}. Convert it with pandas.to_numeric."
@@ -122,12 +129,12 @@ def learn_factor(
         learnt._guarded(factor.memorize_chunk, state, number, data)
         learnt._guarded(factor.memorize_finish, state, number)
     value = learnt._guarded(factor.eval, state, data)
-    declared = isinstance(value, _DECLARED_CATEGORICAL)
+    declared = patsy_internals.declared(value)
     levels = None
-    if declared and value.levels is not None:
-        levels = tuple(value.levels)
-    elif guess_categorical(value):
-        labels = value.data if declared else value
+    if declared and declared.levels is not None:
+        levels = tuple(declared.levels)
+    elif patsy_internals.is_categorical(value):
+        labels = declared.data if declared else value
         if np.ndim(labels) != 1:
             raise FormulaError(f"The term {learnt.code!r} must give one label for each patient.")
         levels = levels_of(as_labels(labels))
@@ -136,12 +143,11 @@ def learn_factor(
             f"The term {learnt.code!r} has {len(levels):,} levels, such as {levels[0]!r}; the "
             f"limit is {MOST_LEVELS:,}. Leave out identifiers, and keep measurements as numbers."
         )
-    transforms = {name: dict(vars(item)) for name, item in state["transforms"].items()}
-    learnt = replace(learnt, transforms=transforms, levels=levels)
+    learnt = replace(learnt, transforms=patsy_internals.learnt_by(state), levels=levels)
     values = learnt._coded(value, data)
     if not expression.bare and not _is_rowwise(learnt, columns, values):
         learnt = replace(learnt, rowwise=False)
-    return learnt, values, value.contrast if declared else None
+    return learnt, values, declared.contrast if declared else None
 
 
 def _is_rowwise(factor: Factor, columns: Mapping[Any, Column], values: Array) -> bool:

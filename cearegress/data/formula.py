@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
-import patsy.parse_formula
 
 from cearegress._arguments import listing, suggestion
+from cearegress.data.patsy_internals import right_side
 
 # Pickled models name this module as the home of Reference.
 from cearegress.data.portable.references import Reference as Reference
@@ -54,7 +54,7 @@ def parse_formula(formula: Formula, optional: Collection[str] = ()) -> dict[str,
                 f"The formula {formula!r} must have two different outcomes on its left, cost "
                 f"first and effect second, as in {_EXAMPLE}. Write a sum as I(drug + hospital)."
             )
-        right = _right_side(formula)
+        right = right_side(formula)
         return {
             key: ParsedEquation(f"{outcome} ~ {right}", outcome, terms)
             for key, outcome in zip(OUTCOMES, outcomes, strict=True)
@@ -99,11 +99,6 @@ def _parse(text: str) -> tuple[list[str], tuple[tuple[str, ...], ...]]:
         [term.factors[0].code for term in description.lhs_termlist],
         tuple(tuple(factor.code for factor in term.factors) for term in description.rhs_termlist),
     )
-
-
-def _right_side(formula: str) -> str:
-    # A tilde may also stand inside Q("..."), so ask the parser where the real one is.
-    return formula[patsy.parse_formula.parse_formula(formula).token.origin.end :].strip()
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,8 @@ def _candidates(value: Any) -> Iterator[str]:
     for owner in (value, type(value)):
         if isinstance(module := getattr(owner, "__module__", None), str):
             parts = module.split(".")
+            if parts[0] == "patsy":  # whose documented homes are these two
+                yield from ("patsy", "patsy.builtins")
             yield from (".".join(parts[: depth + 1]) for depth in range(len(parts)))
     if isinstance(value, np.ufunc):  # which need not say where it comes from
         yield "scipy.special"

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from cearegress.data.columns import from_codes, levels_of
+from cearegress.data.patsy_internals import contrast_arguments
 from cearegress.data.portable.importing import SCRIPTS, home_of, imported
 from cearegress.data.portable.plain_times import TIME_DECODERS, encode_time
 from cearegress.exceptions import FileWarning, warn
@@ -188,8 +189,8 @@ class Recipes(Codec):
             return "import", ("numpy.random.mtrand", "_rand")
         if type(value) is functools.partial:
             return "partial", self.encode([value.func, value.args, value.keywords])
-        if type(value).__module__ == "patsy.contrasts":  # plain objects, which refuse to pickle
-            return "instance", self.encode([type(value), vars(value)])
+        if (arguments := contrast_arguments(value)) is not None:
+            return "object", self.encode([type(value), arguments, None, [], []])
         reducer = copyreg.dispatch_table.get(type(value))
         reduced = reducer(value) if reducer else value.__reduce_ex__(2)
         if isinstance(reduced, str):
@@ -260,7 +261,6 @@ _FROM_PARTS: dict[str, Any] = {
     "attribute": getattr,
     "partial": lambda function, args, keywords: functools.partial(function, *args, **keywords),
     "object": _made,
-    "instance": lambda kind, state: _made(object.__new__, [kind], state, [], []),
     # Written by format 1 only.
     "index": lambda labels, names: pd.Index(labels, tupleize_cols=len(names) > 1).set_names(names),
 }

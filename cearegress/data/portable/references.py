@@ -9,6 +9,7 @@ from typing import Any
 
 import patsy
 
+from cearegress.data.patsy_internals import public_object
 from cearegress.data.portable.importing import imported
 from cearegress.data.portable.plain import Encoded, Recipes
 from cearegress.exceptions import FormulaError
@@ -32,7 +33,10 @@ class Reference:
     def to(cls, value: Any, variable: str) -> "Reference":
         """A reference to the value of a formula's variable."""
         if isinstance(value, Reference):
-            return value
+            if (public := public_object(value.module, value.name)) is None:
+                return value
+            # Format 1 names patsy's private modules, which a new file must not repeat.
+            value = public
         recipes = Recipes()
         recipe = recipes.of(value)
         return cls("", variable, recipe, recipe is None, recipes.from_script)
@@ -59,10 +63,10 @@ class Reference:
         return value
 
     def _by_name(self) -> Any:
-        # Format 1 placed every ufunc in NumPy, and named patsy's transforms by their classes.
+        # Format 1 placed every ufunc in NumPy, and named transforms by their classes.
         if self.module == "numpy" and self.name and not hasattr(imported("numpy", None), self.name):
             return imported("scipy.special", self.name)
-        value = imported(self.module, self.name)
+        value = public_object(self.module, self.name) or imported(self.module, self.name)
         is_transform = isinstance(value, type) and hasattr(value, "memorize_chunk")
         return patsy.stateful_transform(value) if is_transform else value
 
