@@ -1,6 +1,6 @@
 """Cost-effectiveness analysis of patient-level data."""
 
-from cearegress import _moved, datasets
+from cearegress import _moved, datasets, extend
 from cearegress._version import __version__
 from cearegress.decision.optimal import optimal_treatment
 from cearegress.decision.subgroup_test import SubgroupTest
@@ -94,6 +94,7 @@ __all__ = [
     "compare",
     "datasets",
     "discount",
+    "extend",
     "from_json",
     "from_summary",
     "impute",

@@ -15,10 +15,10 @@ _NOW_IN = {
     "data.imputation": ["prepare.imputation"],
     "data.reading": ["io"],
     "data.utilities": ["prepare.qalys"],
-    "models.base.estimator": ["estimation.estimator"],
+    "models.base.estimator": ["estimation.fit", "estimation.estimator"],
     "models.base.model": ["models.base"],
     "models.base.resampling": ["estimation.resampling"],
-    "models.base.results": ["results.fitted"],
+    "models.base.results": ["results.fitted", "results.wrapper"],
     "models.base.saving": ["results.saving"],
     "models.comparison": ["results.comparison"],
     "models.missing": [

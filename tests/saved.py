@@ -5,7 +5,7 @@ import pickletools
 
 # Files name the functions that rebuild results, and nothing else.
 OURS = {
-    "cearegress.results.fitted.CEResultsWrapper",
+    "cearegress.results.wrapper.CEResultsWrapper",
     "cearegress.results.fitted.restore",
     "cearegress.results.pooled.restore",
 }

@@ -1,6 +1,5 @@
 """What each command does. Each returns the text to print."""
 
-import inspect
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,6 @@ import pandas as pd
 
 from cearegress._arguments import check_path
 from cearegress.cli.names import match_names
-from cearegress.cli.options import MODELS
 from cearegress.datasets import simulate_trial
 from cearegress.exceptions import CEAError, CEAWarning, warn
 from cearegress.inference.intervals import BOOTSTRAP_METHODS
@@ -17,6 +15,8 @@ from cearegress.io import read_trial
 from cearegress.io.labels import value_codes
 from cearegress.io.lookup import get_column
 from cearegress.io.values import MISSING
+from cearegress.models.base import FrequentistModel
+from cearegress.models.registry import BUILT_IN
 from cearegress.models.sur import SURRatioModel
 from cearegress.report.documents import writer_for
 from cearegress.report.plots.style import Units
@@ -28,14 +28,7 @@ _READING_OPTIONS = (
     *("columns", "text", "codes", "skip"),
 )
 _MODEL_OPTIONS = (
-    "cost_family",
-    "effect_family",
-    "copula",
-    "effect_ceiling",
-    "time",
-    "event",
-    "horizon",
-    "centre",
+    *dict.fromkeys(k for family in BUILT_IN.values() for k in family.keywords),
     "weights",
 )
 
@@ -142,23 +135,21 @@ def _fitted(arguments: Namespace, formula: Any, data: pd.DataFrame) -> Any:
     name = arguments.model or (
         "censored" if arguments.time else "multicentre" if arguments.centre else "sur"
     )
-    family = MODELS[name]
+    family = BUILT_IN[name]
     options = {
         key: value for key in _MODEL_OPTIONS if (value := getattr(arguments, key)) is not None
     }
-    fit_takes = inspect.signature(family.fit).parameters
-    unused = [
-        key for key in options if key not in inspect.signature(family.from_formula).parameters
-    ]
-    unused += ["cluster"] * bool(arguments.cluster and "cov_kwds" not in fit_takes)
+    frequentist = issubclass(family.model, FrequentistModel)
+    taken = {*family.keywords, *(("weights", "cluster") if frequentist else ())}
+    unused = [key for key in (*options, *["cluster"] * bool(arguments.cluster)) if key not in taken]
     if unused:
         raise CEAError(
             f"--{unused[0].replace('_', '-')} does not apply to --model {name}. Change one of them."
         )
-    settings: dict[str, Any] = {"rng": arguments.seed} if "draws" in fit_takes else {}
+    settings: dict[str, Any] = {} if frequentist else {"rng": arguments.seed}
     if arguments.cluster:
         settings = {"cov_type": "cluster", "cov_kwds": {"groups": arguments.cluster}}
     control = _control(data, arguments.treatment, arguments.control)
-    return family.from_formula(
+    return family.model.from_formula(
         formula, data, treatment=arguments.treatment, control=control, **options
     ).fit(**settings)

@@ -6,21 +6,8 @@ from typing import Any, NoReturn
 
 from cearegress._version import __version__
 from cearegress.exceptions import CEAWarning, warn
-from cearegress.models.bayes import BayesianCEModel
-from cearegress.models.censored import CensoredCostRegression
-from cearegress.models.copula import CopulaCEModel
-from cearegress.models.glm import GLMCEModel
-from cearegress.models.multicentre import MultiCentreCEModel
-from cearegress.models.sur import SURRatioModel
+from cearegress.models.registry import BUILT_IN
 
-MODELS: dict[str, Any] = {
-    "sur": SURRatioModel,
-    "glm": GLMCEModel,
-    "copula": CopulaCEModel,
-    "censored": CensoredCostRegression,
-    "bayes": BayesianCEModel,
-    "multicentre": MultiCentreCEModel,
-}
 # The library's keywords that are flags of the same name.
 FLAGS = (
     *("decimal", "separator", "encoding", "sheet", "header", "treatment", "control", "wtp", "by"),
@@ -85,7 +72,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("model").add_argument
     add(
         "--model",
-        choices=MODELS,
+        choices=BUILT_IN,
         help="by default sur; censored with --time; multicentre with --centre",
     )
     add("--cost-family", metavar="NAME", help="for glm and copula")
@@ -97,7 +84,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--horizon", type=float, help="the time up to which totals count")
     add("--cluster", metavar="COLUMN", help="clustered standard errors")
     add("--centre", metavar="COLUMN", help="meta-analysis over centres")
-    add("--weights", metavar="COLUMN", help="for sur and glm")
+    add("--weights", metavar="COLUMN", help="sampling weights; not for bayes or multicentre")
     add = fit.add_argument_group("reading the file").add_argument
     add(
         "--decimal",

@@ -9,10 +9,12 @@ import pandas as pd
 
 from cearegress._arguments import check_number, listing
 from cearegress._arrays import Array
+from cearegress.data.censoring import CensoringColumns, CensoringPlan
 from cearegress.data.columns import as_flags, as_labels, as_numbers, is_missing, read_numbers
 from cearegress.data.formula import OUTCOMES, parse_formula, read_expression
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import chosen_rows, sample_from_formula
+from cearegress.data.further import WithGaps
 from cearegress.data.horizon import stop_at_horizon
 from cearegress.data.plausible import missing_code_notes
 from cearegress.data.precision import nearly_equal, snapped
@@ -76,8 +78,8 @@ class Censoring:
     periods: Any = None
     cuts: Any = None
 
-    def options(self) -> dict[str, Any]:
-        """The checked settings, as plain values that can be saved."""
+    def plan(self) -> CensoringPlan:
+        """The checked settings."""
         observed = by_outcome("observed", self.observed)
         periods = by_outcome("periods", self.periods)
         timing = [
@@ -93,47 +95,47 @@ class Censoring:
         if not timing:
             if self.strata is not None and not observed:
                 raise CEAError("strata= divides the censoring curves. Give time= and event= too.")
-            return {"censoring": "own scale" if observed else None}
+            return CensoringPlan("own scale" if observed else None)
         if self.time is None or self.event is None:
             raise CEAError("Give both time=, the follow-up, and event=, which is 1 for death.")
         if bool(periods) != (self.cuts is not None):
             raise CEAError("Give periods=, the columns, and cuts=, their ends, together.")
         cuts = check_cuts(self.cuts) if periods else None
-        return {
-            "censoring": "follow-up",
-            "horizon": check_horizon(self.horizon, cuts),
-            "cuts": cuts,
-        }
+        return CensoringPlan("follow-up", check_horizon(self.horizon, cuts), cuts)
 
-    @property
-    def _extra(self) -> dict[str, Any]:
-        flags = {f"{k}_observed": v for k, v in by_outcome("observed", self.observed).items()}
-        return {"time": self.time, "event": self.event, "strata": self.strata, **flags}
+    def _columns(self, periods: Mapping[str, Array], unrecorded: Array | None) -> CensoringColumns:
+        observed = by_outcome("observed", self.observed)
+        arrays = [*map(periods.get, OUTCOMES), unrecorded]
+        return CensoringColumns(
+            *(self.time, self.event, self.strata),
+            *map(observed.get, OUTCOMES),
+            *(None if values is None else WithGaps(values) for values in arrays),
+        )
 
     def from_formula(
-        self, formula: Any, data: Any, *, subset: Any, **keywords: Any
-    ) -> tuple[Sample, dict[str, Any]]:
-        """The sample and the settings. Keywords go to `sample_from_formula`."""
-        options, (data, steps) = self.options(), chosen_rows(data, subset)
+        self, formula: Any, data: Any, *, subset: Any, missing: str, **keywords: Any
+    ) -> tuple[Sample, CensoringPlan]:
+        """The sample and its plan. Keywords go to `sample_from_formula`."""
+        plan, (data, steps) = self.plan(), chosen_rows(data, subset)
         parsed, data = parse_formula(formula, keywords.get("optional", ())), data.copy(deep=False)
-        periods, carried = by_outcome("periods", self.periods), {}
+        named, periods, unrecorded = by_outcome("periods", self.periods), {}, None
         totals: list[str] = []
-        for key in OUTCOMES if options["censoring"] else ():
+        for key in OUTCOMES if plan.kind else ():
             code = str(parsed[key].outcome)
-            if key in periods:
-                columns = [get_column(data, name) for name in _listed(periods[key])]
-                carried[f"{key}_periods"] = _period_values(key, columns, options)
+            if key in named:
+                columns = [get_column(data, name) for name in _listed(named[key])]
+                periods[key] = _period_values(key, columns, plan)
                 data[_label(code, self.time)] = 0.0
                 steps.append(
-                    f"The {key} was the sum of {', '.join(map(str, periods[key]))}, for periods "
-                    f"ending at {', '.join(f'{end:g}' for end in options['cuts'])}."
+                    f"The {key} was the sum of {', '.join(map(str, named[key]))}, for periods "
+                    f"ending at {', '.join(f'{end:g}' for end in plan.ends)}."
                 )
                 continue
             names = read_expression(code, data, caller_namespace()).columns
             totals += names
             if (flag := by_outcome("observed", self.observed).get(key)) is not None:
                 _check_limits_known(data[list(names)], get_column(data, flag))
-        if options["censoring"] == "follow-up":
+        if plan.by_time:
             # A baseline value inside an outcome must stay missing if it is also a covariate.
             needed = {self.time} | {
                 name
@@ -143,79 +145,76 @@ class Censoring:
             }
             columns = [get_column(data, n) for n in dict.fromkeys(totals) if n not in needed]
             follow_up = get_column(data, self.time), get_column(data, self.event)
-            filled, unrecorded = _stand_ins(columns, *follow_up, options, keywords["missing"])
-            for name, values in filled.items():
-                data[name] = values
-            carried |= unrecorded
-        sample = sample_from_formula(
-            formula, data, subset=None, extra=self._extra, carried=carried, **keywords
-        )
-        return self._finished(sample.noting(steps=steps), options, self._extra)
+            unrecorded = _fill_unused(data, columns, *follow_up, plan, missing)
+        further = self._columns(periods, unrecorded)
+        sample = sample_from_formula(formula, data, missing=missing, further=further, **keywords)
+        return self._checked(sample.noting(steps=steps), plan, further)
 
-    def from_arrays(self, endog: Any, exog: Any, **keywords: Any) -> tuple[Sample, dict[str, Any]]:
-        """The sample and the settings. Keywords go to `sample_from_arrays`."""
-        options, carried = self.options(), {}
+    def from_arrays(
+        self, endog: Any, exog: Any, *, missing: str, **keywords: Any
+    ) -> tuple[Sample, CensoringPlan]:
+        """The sample and its plan. Keywords go to `sample_from_arrays`."""
+        plan, periods, unrecorded = self.plan(), {}, None
         shaped = np.ndim(endog) == 2 and np.shape(endog)[1] == 2
         for key, flags in by_outcome("observed", self.observed).items():
             if shaped and np.shape(flags) == (len(endog),):
                 total = pd.DataFrame(endog).iloc[:, [OUTCOMES.index(key)]]
                 _check_limits_known(total, pd.Series(flags))
-        if (
-            options["censoring"] == "follow-up"
-            and shaped
-            and np.shape(self.time) == np.shape(self.event) == (len(endog),)
-        ):
+        if plan.by_time and shaped and np.shape(self.time) == np.shape(self.event) == (len(endog),):
             table, totals = pd.DataFrame(endog).copy(), []
             for side, key in enumerate(OUTCOMES):
                 if key in by_outcome("periods", self.periods):
                     columns = [column for _, column in pd.DataFrame(self.periods[key]).items()]
-                    carried[f"{key}_periods"] = _period_values(key, columns, options)
+                    periods[key] = _period_values(key, columns, plan)
                     table.isetitem(side, np.zeros(len(table)))
                 else:
                     totals.append(table.iloc[:, side])
             follow_up = pd.Series(self.time), pd.Series(self.event)
-            filled, unrecorded = _stand_ins(totals, *follow_up, options, keywords["missing"])
-            for name, values in filled.items():
-                table[name] = values
-            carried |= unrecorded
+            unrecorded = _fill_unused(table, totals, *follow_up, plan, missing)
             endog = table if isinstance(endog, pd.DataFrame) else table.to_numpy()
-        sample = sample_from_arrays(endog, exog, extra=self._extra, carried=carried, **keywords)
-        return self._finished(sample, options, {role: role for role in self._extra})
+        further = self._columns(periods, unrecorded)
+        sample = sample_from_arrays(endog, exog, missing=missing, further=further, **keywords)
+        names = CensoringColumns(**{role: role for role in further.given()})
+        return self._checked(sample, plan, names)
 
-    def _finished(
-        self, sample: Sample, options: dict[str, Any], names: dict[str, Any]
-    ) -> tuple[Sample, dict[str, Any]]:
-        """Check the extra columns, and put the recorded totals in the outcomes' place."""
-        patients = sample.patients
-        assert patients is not None
-        extra, outcomes = dict(patients.extra), patients.outcomes.copy()
-        for role in extra.keys() & {"cost_observed", "effect_observed"}:
-            extra[role] = as_flags(names[role], extra[role], "a fully observed value")
-        if "strata" in extra:
-            extra["strata"] = as_labels(extra["strata"])
-        sample = Sample(sample.layout, replace(patients, outcomes=outcomes, extra=extra))
-        if options["censoring"] != "follow-up":
-            return sample, options
-        time = check_times(names["time"], as_numbers(names["time"], extra["time"]))
-        extra["time"] = snapped(time, _landmarks(options))
-        extra["event"] = as_flags(names["event"], extra["event"], "death")
-        notes = missing_code_notes(names["time"], time, costs=False)
-        for side, key in enumerate(OUTCOMES):
-            if (role := f"{key}_periods") in extra:
-                self._check_periods(key, extra, options["cuts"], patients.index)
-                extra[role][np.isnan(extra[role])] = 0.0
-                outcomes[:, side] = extra[role].sum(axis=1)
-                notes += missing_code_notes(f"{key} by period", extra[role].ravel(), not side)
-            elif "unrecorded" in extra:
-                outcomes[extra["unrecorded"], side] = 0.0
-        return stop_at_horizon(_noting_unrecorded(sample.noting(notes)), options)
+    def _checked(
+        self, sample: Sample, plan: CensoringPlan, names: CensoringColumns
+    ) -> tuple[Sample, CensoringPlan]:
+        """Check the further columns, and put the recorded totals in the outcomes' place."""
+        assert sample.patients is not None
+        own, outcomes = sample.patients.own(CensoringColumns), sample.patients.outcomes.copy()
+        cost, effect = (
+            None if values is None else as_flags(name, values, "a fully observed value")
+            for name, values in zip(names.observed, own.observed, strict=True)
+        )
+        strata = None if own.strata is None else as_labels(own.strata)
+        own, notes = replace(own, strata=strata, cost_observed=cost, effect_observed=effect), []
+        if plan.by_time:
+            time = check_times(names.time, as_numbers(names.time, own.time))
+            event = as_flags(names.event, own.event, "death")
+            own = replace(own, time=snapped(time, plan.ends), event=event)
+            notes += missing_code_notes(names.time, time, costs=False)
+        for side, (key, periods) in enumerate(zip(OUTCOMES, own.periods, strict=True)):
+            if periods is not None:
+                self._check_periods(key, periods, own, plan.ends, sample.patients.index)
+                periods[np.isnan(periods)] = 0.0
+                outcomes[:, side] = periods.sum(axis=1)
+                notes += missing_code_notes(f"{key} by period", periods.ravel(), not side)
+            elif own.unrecorded is not None:
+                outcomes[own.unrecorded, side] = 0.0
+        sample = Sample(sample.layout, replace(sample.patients, outcomes=outcomes, further=own))
+        if not plan.by_time:
+            return sample, plan
+        return stop_at_horizon(_noting_unrecorded(sample.noting(notes), own), plan)
 
-    def _check_periods(self, key: str, extra: dict[str, Any], cuts: Array, index: pd.Index) -> None:
-        if not np.isnan(extra[f"{key}_periods"]).any():
+    def _check_periods(
+        self, key: str, periods: Array, own: CensoringColumns, cuts: Array, index: pd.Index
+    ) -> None:
+        if not np.isnan(periods).any():
             return
-        time, died = extra["time"][:, None], extra["event"][:, None]
+        time, died = own.time[:, None], own.event[:, None]
         needed = (time >= cuts) | (died & (time > np.r_[-1, cuts[:-1]]))
-        if (gaps := needed & np.isnan(extra[f"{key}_periods"])).any():
+        if (gaps := needed & np.isnan(periods)).any():
             row, period = np.argwhere(gaps)[0]
             given = self.periods[key]
             name = list(given)[period] if np.ndim(given) == 1 else f"{key} period {period + 1}"
@@ -226,10 +225,6 @@ class Censoring:
             )
 
 
-def _landmarks(options: dict[str, Any]) -> Array:
-    return np.array([options["horizon"]]) if options["cuts"] is None else options["cuts"]
-
-
 def _is_zero(flags: pd.Series) -> Array:
     try:
         return read_numbers(flags) == 0
@@ -237,39 +232,37 @@ def _is_zero(flags: pd.Series) -> Array:
         return np.zeros(len(flags), dtype=bool)
 
 
-def _stand_ins(
+def _fill_unused(
+    table: pd.DataFrame,
     totals: list[pd.Series],
     time: pd.Series,
     event: pd.Series,
-    options: dict[str, Any],
+    plan: CensoringPlan,
     missing: str,
-) -> tuple[dict[Any, Array], dict[str, Array]]:
-    """Fill the gaps in totals that will get no weight, and flag the complete patients among them.
+) -> Array | None:
+    """Fill the table's gaps in totals that get no weight, and flag the complete patients with one.
 
     A patient who was cut short needs no total. Dropping only the complete patients who lack one
     would overstate censoring, so they too stay for the censoring curves.
     """
-    cut_short = _is_zero(event) & (
-        snapped(read_numbers(time), _landmarks(options)) < options["horizon"]
-    )
+    cut_short = _is_zero(event) & (snapped(read_numbers(time), plan.ends) < plan.horizon)
     kept = np.ones_like(cut_short) if missing == "drop" and cut_short.any() else cut_short
-    filled, unrecorded = {}, np.zeros(len(time), dtype=bool)
+    unrecorded = np.zeros(len(time), dtype=bool)
     for column in totals:
         absent = is_missing(column)
         if (gaps := absent & kept).any() and not absent.all():
             values = read_numbers(column)
             stand_in = np.where(cut_short, 0.0, np.nanmedian(values))
-            filled[column.name] = np.where(gaps, stand_in, values)
+            table[column.name] = np.where(gaps, stand_in, values)
             unrecorded |= gaps & ~cut_short
-    return filled, {"unrecorded": unrecorded} if unrecorded.any() else {}
+    return unrecorded if unrecorded.any() else None
 
 
-def _noting_unrecorded(sample: Sample) -> Sample:
-    assert sample.patients is not None
-    extra = sample.patients.extra
-    if not (count := int(np.sum(extra.get("unrecorded", 0)))):
+def _noting_unrecorded(sample: Sample, own: CensoringColumns) -> Sample:
+    if own.unrecorded is None or not (count := int(own.unrecorded.sum())):
         return sample
-    names = [sample.layout.equations[k].outcome for k in OUTCOMES if f"{k}_periods" not in extra]
+    sides = zip(OUTCOMES, own.periods, strict=True)
+    names = [sample.layout.equations[key].outcome for key, periods in sides if periods is None]
     step = (
         f"{count:,} patients who died or reached the horizon have a missing total "
         f"({' or '.join(map(repr, names))}). They count in the censoring curves, but not in the "
@@ -294,10 +287,10 @@ def _listed(names: Any) -> list[Any]:
     return list(names)
 
 
-def _period_values(key: str, columns: list[pd.Series], options: dict[str, Any]) -> Array:
-    if len(columns) != len(options["cuts"]):
+def _period_values(key: str, columns: list[pd.Series], plan: CensoringPlan) -> Array:
+    if len(columns) != len(plan.ends):
         raise CEAError(
-            f"periods has {len(columns)} {key} columns, but cuts has {len(options['cuts'])} ends. "
+            f"periods has {len(columns)} {key} columns, but cuts has {len(plan.ends)} ends. "
             "Give one column for each period."
         )
     return np.array([read_numbers(column) for column in columns]).T

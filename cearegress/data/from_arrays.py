@@ -13,6 +13,7 @@ from cearegress.data.arms import arm_positions
 from cearegress.data.columns import Column, as_numbers, from_codes, read_column
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_formula import check_designs
+from cearegress.data.further import Further, split_further
 from cearegress.data.plausible import codes_in_columns
 from cearegress.data.rows import complete_rows
 from cearegress.data.sample import Equation, Layout, Patients, Sample
@@ -22,20 +23,46 @@ from cearegress.io.foreign import by_position, to_pandas
 
 def sample_from_arrays(
     endog: Any,
-    exog: Any,
+    exog: Any = None,
     *,
-    treatment: Any,
-    control: Any,
-    missing: str,
-    extra: Mapping[str, Any] | None = None,
-    carried: Mapping[str, Array] | None = None,
+    treatment: Any = None,
+    control: Any = None,
+    missing: str = "drop",
+    weights: Any = None,
+    further: Further | None = None,
 ) -> Sample:
     """Validate arrays, and put indicators of the arms into each design.
 
-    ``treatment`` is a vector of arm labels, or the name or position of a column of ``exog``.
-    ``extra`` maps roles to further vectors, and ``carried`` is as for formulas.
+    Parameters
+    ----------
+    endog : array_like of shape (patients, 2)
+        Cost, then effect.
+    exog : array_like or dict, optional
+        One design with a constant, or a dict of two under "cost" and "effect".
+    treatment : array_like, str or int, optional
+        Each patient's arm, or the name or position of the arm's column in ``exog``.
+    control : label, optional
+        The comparator.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows.
+    weights : array_like, optional
+        Sampling weights.
+    further : Further, optional
+        The model's further vectors.
+
+    Returns
+    -------
+    Sample
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(50, rng=1)
+    >>> cea.extend.sample_from_arrays(trial[["cost", "qaly"]]).layout.names
+    ['cost_const', 'effect_const']
     """
-    extra = {role: by_position(v) for role, v in (extra or {}).items() if v is not None}
+    extra, gappy = split_further(weights, further)
+    extra = {role: by_position(values) for role, values in extra.items()}
     treatment = by_position(treatment)
     for role, values in extra.items():
         if np.ndim(values) != 1:
@@ -54,7 +81,7 @@ def sample_from_arrays(
         k: _table(given[k], "exog", letter=c) for k, c in zip(OUTCOMES, letters, strict=True)
     }
     _check_aligned(
-        [endog, *given.values(), treatment, *extra.values(), *(carried or {}).values()],
+        [endog, *given.values(), treatment, *extra.values(), *gappy.values()],
         len(outcomes),
     )
     arm_name, arm_labels = _find_treatment(treatment, designs)
@@ -94,6 +121,7 @@ def sample_from_arrays(
         equations[key] = Equation(str(outcome), None, tuple(terms))
     if arm_name is not None:
         columns[arm_name] = from_codes(rows.arm, rows.arms)
+    shares, further = rows.read_further(data, names_of_extra, gappy, further)
     patients = Patients(
         outcomes=endog,
         arm=rows.arm,
@@ -103,7 +131,8 @@ def sample_from_arrays(
         columns=columns,
         other_columns={},
         index=outcomes.index[rows.keep],
-        extra=rows.read_extra(data, names_of_extra, carried),
+        weights=shares,
+        further=further,
     )
     layout = Layout(
         arm_name,

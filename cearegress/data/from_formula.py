@@ -32,50 +32,73 @@ from cearegress.data.formula import (
     read_expression,
     subtracted_columns,
 )
+from cearegress.data.further import Further, split_further
 from cearegress.data.plausible import codes_in_columns
 from cearegress.data.rows import Rows, as_frame, complete_rows
-from cearegress.data.sample import SPREAD, Equation, Layout, Patients, Sample
+from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.data.subgroups import subgroup_candidates
 from cearegress.exceptions import DataError, FormulaError
 from cearegress.io.history import history
 from cearegress.io.lookup import get_column
 from cearegress.parallel.caller import caller_namespace
 
-_ROLES = {
-    "weights": "Patients were weighted by {}.",
-    "time": "Follow-up time was {}.",
-    "event": "Deaths were marked by {}.",
-    "strata": "Censoring was estimated within each arm and level of {}.",
-    "cost_observed": "Uncensored costs were marked by {}.",
-    "effect_observed": "Uncensored effects were marked by {}.",
-    "centre": "Centres were given by {}.",
-}
-
 
 def sample_from_formula(
     formula: Formula,
     data: Any,
     *,
-    treatment: Hashable | None,
-    control: Any,
-    subset: Any,
-    missing: str,
+    treatment: Hashable | None = None,
+    control: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    weights: Hashable | None = None,
     optional: Collection[str] = (),
-    extra: Mapping[str, Any] | None = None,
-    carried: Mapping[str, Array] | None = None,
+    further: Further | None = None,
 ) -> Sample:
-    """Validate the data and build every equation's design on the same complete rows.
+    """Validate the data, and build every equation's design on the same complete rows.
 
-    ``extra`` maps roles to further columns that must be complete. ``carried`` maps roles to
-    arrays with a row for each row of the data, in which values may be missing.
+    Parameters
+    ----------
+    formula : str or dict
+        Both outcomes' formula, or a dict with "cost", "effect" and any ``optional`` keys.
+    data : DataFrame
+        One row per patient. It is not changed.
+    treatment : str, optional
+        The arm column.
+    control : label, optional
+        The comparator.
+    subset : array_like, optional
+        A Boolean mask, or the index labels, of the rows to use.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows.
+    weights : str, optional
+        A column of sampling weights.
+    optional : collection of str
+        The keys of further formulas, which have nothing on their left.
+    further : Further, optional
+        The names of the model's further columns.
+
+    Returns
+    -------
+    Sample
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> sample = cea.extend.sample_from_formula(
+    ...     "cost + qaly ~ age", cea.datasets.simulate_trial(50, rng=1)
+    ... )
+    >>> sample.layout.names
+    ['cost_Intercept', 'cost_age', 'effect_Intercept', 'effect_age']
     """
-    extra = {role: name for role, name in (extra or {}).items() if name is not None}
+    extra, gappy = split_further(weights, further)
     for role, name in extra.items():
         if not isinstance(name, Hashable):
             raise DataError(f"{role} must be the name of a column. Add the values to the data.")
     parsed = parse_formula(formula, optional)
     data, steps = chosen_rows(data, subset)
-    steps += [_ROLES[role].format(name) for role, name in extra.items()]
+    steps += [] if weights is None else [f"Patients were weighted by {weights}."]
+    steps += further.sentences() if further else []
     namespace = caller_namespace()
     outcomes = {key: read_expression(str(parsed[key].outcome), data, namespace) for key in OUTCOMES}
     codes = dict.fromkeys(code for equation in parsed.values() for code in equation.codes)
@@ -115,9 +138,8 @@ def sample_from_formula(
         [bool(by_arm & set(product.codes)) for product in products], [p.width for p in products]
     )
     arm_products = [product for product in products if by_arm & set(product.codes)]
-    of_means = [p for key, item in equations.items() if key != SPREAD for p in item.products]
-    modifiers = _modifiers([p for p in of_means if by_arm & set(p.codes)], factors, treatment)
-    adjusting = {code for product in of_means for code in product.codes}
+    modifiers = _modifiers(arm_products, factors, treatment)
+    shares, further = rows.read_further(data, extra, gappy, further)
     candidates, others = subgroup_candidates(data, rows.keep, exclude=columns)
     patients = Patients(
         outcomes=endog,
@@ -131,7 +153,8 @@ def sample_from_formula(
         columns=columns | candidates,
         other_columns=others,
         index=data.index[rows.keep],
-        extra=rows.read_extra(data, extra, carried),
+        weights=shares,
+        further=further,
     )
     layout = Layout(
         treatment,
@@ -141,7 +164,7 @@ def sample_from_formula(
         rows.unassigned,
         equations,
         factors,
-        _covariate_names([factors[code] for code in codes if code in adjusting], treatment),
+        _covariate_names(factors.values(), treatment),
         modifiers,
         (*history(data), *rows.report(), *notes),
         tuple(steps),

@@ -1,13 +1,14 @@
 """Make totals stop at the horizon where that can be done, and notice those that do not."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from cearegress._arrays import Array
+from cearegress.data.censoring import CensoringColumns, CensoringPlan
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.precision import ROUNDING
 from cearegress.data.sample import Sample
@@ -21,43 +22,40 @@ _MOST_ROUNDING = 0.05
 _CRITICAL = 3.1
 
 
-def stop_at_horizon(sample: Sample, options: dict[str, Any]) -> tuple[Sample, dict[str, Any]]:
-    """Cut each total that is a multiple of the time, and check the others.
-
-    The sample's outcomes and extra columns are ours, and change in place.
-    """
-    layout, patients, horizon = sample.layout, sample.patients, options["horizon"]
+def stop_at_horizon(sample: Sample, plan: CensoringPlan) -> tuple[Sample, CensoringPlan]:
+    """Cut each total that is a multiple of the time, and check the others."""
+    layout, patients, horizon = sample.layout, sample.patients, plan.horizon
     assert patients is not None
-    extra, options = patients.extra, options | {"survival": False}
-    time, notes, steps = extra["time"], [], []
-    cell = patients.arm + len(layout.arms) * (
-        extra["strata"].codes.astype(int) if "strata" in extra else 0
-    )
+    own, outcomes = patients.own(CensoringColumns), patients.outcomes.copy()
+    time, periods, notes, steps = own.time, list(own.periods), [], []
+    stratum = 0 if own.strata is None else own.strata.codes.astype(int)
+    cell = patients.arm + len(layout.arms) * stratum
     for side, key in enumerate(OUTCOMES):
-        total, name = patients.outcomes[:, side], layout.equations[key].outcome
-        known, tops = extra["event"] | (time >= horizon), None
-        if f"{key}_periods" not in extra:
-            known = known & ~extra.get("unrecorded", np.False_)
-            finders = (_multiple, _overshooting) if key == "effect" else (_multiple,)
+        total, name = outcomes[:, side], layout.equations[key].outcome
+        known, tops = own.event | (time >= horizon), None
+        if (recorded := own.recorded(side)) is not None:
+            known &= recorded
+        if periods[side] is None:
+            finders = (value_at_horizon, _overshooting) if key == "effect" else (value_at_horizon,)
             tops = _tops(finders, total[known], time[known], patients.arm[known], horizon)
         if tops is None or len(tops) < len(layout.arms):
-            own = name, total[known], time[known]
-            found = _growth_notes(*own, extra["event"][known], cell[known], horizon)
-            notes += found or (_lifetime_notes(*own, horizon) if key == "effect" else [])
+            complete = name, total[known], time[known]
+            found = _growth_notes(*complete, own.event[known], cell[known], horizon)
+            notes += found or (_lifetime_notes(*complete, horizon) if key == "effect" else [])
             continue
         top = tops[patients.arm]
         total[:] = np.where(time >= horizon, top, total)
-        if (cuts := options["cuts"]) is not None:
-            starts = np.r_[0, cuts[:-1]]
-            lived = (time[:, None] - starts).clip(0, cuts - starts)
-            extra[f"{key}_periods"] = lived * (top / horizon)[:, None]
+        if plan.cuts is not None:
+            starts = np.r_[0, plan.cuts[:-1]]
+            lived = (time[:, None] - starts).clip(0, plan.cuts - starts)
+            periods[side] = lived * (top / horizon)[:, None]
             total[:] = np.minimum(time, horizon) * (top / horizon)
         if key == "effect" and np.ptp(tops) == 0 and tops[0] > 0:
-            options |= {"survival": True} | (
-                {} if tops[0] == horizon else {"longest": float(tops[0])}
-            )
+            plan = replace(plan, longest=float(tops[0]))
         steps.append(f"{name} is proportional to follow-up time, and was cut at the horizon.")
-    return sample.noting(notes, steps), options
+    own = replace(own, cost_periods=periods[0], effect_periods=periods[1])
+    sample = Sample(layout, replace(patients, outcomes=outcomes, further=own))
+    return sample.noting(notes, steps), plan
 
 
 def _tops(
@@ -78,7 +76,7 @@ def _tops(
     return None
 
 
-def _multiple(total: Array, time: Array, horizon: float) -> float | None:
+def value_at_horizon(total: Array, time: Array, horizon: float) -> float | None:
     """If the total is a multiple of the time, such as years beside days, its value at the horizon.
 
     Either column may have been rounded, or stored in single precision.
@@ -110,7 +108,7 @@ def _last_digit(values: Array) -> float:
 def _overshooting(total: Array, time: Array, horizon: float) -> float | None:
     """The same, for survival that runs on although the time column stops at the horizon."""
     early = time < horizon
-    top = _multiple(total[early], time[early], horizon)
+    top = value_at_horizon(total[early], time[early], horizon)
     if top is None or early.all():
         return None
     later = total[~early] / top

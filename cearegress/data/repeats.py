@@ -24,7 +24,9 @@ def repeat_notes(layout: Layout, patients: Patients) -> list[str]:
     Only its name tells an identifier from a category. One such as ``practice_id`` need not name
     patients, so it counts only when the fit has no clusters or centres at all.
     """
-    unit = patients.extra.get("cluster", patients.extra.get("centre"))
+    unit = patients.cluster
+    if unit is None and patients.further is not None:
+        unit = patients.further.groups
     for name, codes in _identifiers(patients, any_kind=unit is None and len(layout.arms) > 1):
         known = codes >= 0
         count = _distinct(codes[known])

@@ -1,7 +1,7 @@
 """Choose the rows of an analysis: the subset, then one mask for missing values."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from cearegress._arguments import check_choice, listing
 from cearegress._arrays import Array
 from cearegress.data.arms import check_arm_sizes, read_arms
 from cearegress.data.columns import Column, as_numbers, is_missing, read_column
+from cearegress.data.further import Further
 from cearegress.exceptions import DataError, MissingDataWarning, warn
 from cearegress.io.foreign import by_position, to_pandas
 from cearegress.io.lookup import get_column
@@ -69,14 +70,20 @@ class Rows:
     unassigned: int
     gaps: dict[Hashable, int]
 
-    def read_extra(
-        self, data: pd.DataFrame, extra: Mapping[str, Any], carried: Mapping[str, Array] | None
-    ) -> dict[str, Any]:
-        """These rows of a model's further columns and arrays, by role."""
-        columns = {role: read_column(data[name].iloc[self.keep]) for role, name in extra.items()}
-        if "weights" in columns:
-            columns["weights"] = self._weights(extra["weights"], columns["weights"])
-        return columns | {role: values[self.keep] for role, values in (carried or {}).items()}
+    def read_further(
+        self,
+        data: pd.DataFrame,
+        names: Mapping[str, Any],
+        gappy: Mapping[str, Array],
+        further: Further | None,
+    ) -> tuple[Array | None, Further | None]:
+        """These rows' weights, and the model's further record with their values in it."""
+        values = {role: read_column(data[name].iloc[self.keep]) for role, name in names.items()}
+        weights = None
+        if "weights" in values:
+            weights = self._weights(names["weights"], values.pop("weights"))
+        values |= {role: array[self.keep] for role, array in gappy.items()}
+        return weights, None if further is None else replace(further, **values)
 
     def _weights(self, name: Hashable, column: Column) -> Array:
         weights = as_numbers(name, column)

@@ -1,8 +1,8 @@
 """What a model is fitted to, with patients' values kept apart from everything else."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,13 @@ from cearegress._arrays import Array
 from cearegress.data.coding import Product
 from cearegress.data.columns import Column
 from cearegress.data.factors import Factor
-from cearegress.data.formula import OUTCOMES
+from cearegress.data.further import Further
 
-# The optional equations: for the chance of each outcome's point mass, and for the spread alone.
-SPIKES = {"cost": "zero", "effect": "ceiling"}
-SPREAD = "variance"
+Own = TypeVar("Own", bound=Further)
+
+
+def _columns(factors: Iterable[Factor]) -> set[str]:
+    return {name for factor in factors for name in factor.columns}
 
 
 @dataclass(frozen=True)
@@ -65,32 +67,32 @@ class Layout:
             start += len(equation.terms)
         return spans
 
-    @property
-    def slopes(self) -> tuple[str, ...]:
-        """The modifiers that enter as numbers, so that a treatment effect follows a trend."""
-        trends: set[str] = set()
-        for key in OUTCOMES:
-            factors = self._factors_of(key, with_arm=self.treatment is not None)
-            as_categories = {f.columns for f in factors if f.levels is not None}
-            trends |= {n for f in factors for n in f.columns if (n,) not in as_categories}
-        return tuple(name for name in self.modifiers if name in trends)
+    def covariates_in(self, keys: Iterable[str]) -> tuple[str, ...]:
+        """The ``covariates`` that these equations use."""
+        used = _columns(self._factors_in(keys, with_arm=False))
+        return tuple(name for name in self.covariates if name in used or not self.factors)
 
-    def columns_of(self, outcome: str, with_arm: bool) -> tuple[str, ...]:
-        """The columns on which an outcome's mean, or if ``with_arm`` its increment, depends."""
-        names = (name for factor in self._factors_of(outcome, with_arm) for name in factor.columns)
-        return tuple(name for name in dict.fromkeys(names) if name != self.treatment)
+    def modifiers_in(self, keys: Iterable[str]) -> tuple[str, ...]:
+        """The ``modifiers`` that interact with the arm in these equations."""
+        used = _columns(self._factors_in(keys, with_arm=True))
+        return tuple(name for name in self.modifiers if name in used)
 
-    def _factors_of(self, outcome: str, with_arm: bool) -> list[Factor]:
+    def slopes_in(self, keys: Iterable[str]) -> tuple[str, ...]:
+        """Those of them that enter as numbers, so that the treatment effect follows a trend."""
+        as_categories = {f.columns for f in self._factors_in(keys, True) if f.levels is not None}
+        return tuple(name for name in self.modifiers_in(keys) if (name,) not in as_categories)
+
+    def _factors_in(self, keys: Iterable[str], with_arm: bool) -> list[Factor]:
         terms = [
             [self.factors[code] for code in product.codes]
-            for key in (outcome, SPIKES[outcome])
+            for key in keys
             if key in self.equations
             for product in self.equations[key].products
         ]
         return [
             factor
             for term in terms
-            if not with_arm or any(self.treatment in item.columns for item in term)
+            if not with_arm or self.treatment in _columns(term)
             for factor in term
         ]
 
@@ -110,7 +112,8 @@ class Patients:
     ``assigned[a]`` holds them with everybody put in arm ``a``, as one row if all rows agree.
     ``columns`` keeps the formulas' columns and any other that could define subgroups.
     ``other_columns`` has anonymous codes for the rest, where they could define clusters.
-    ``extra`` holds a model's further values, such as follow-up times, under their roles.
+    ``weights`` have mean 1, and ``cluster`` numbers the clusters from zero; either may be None.
+    ``further`` is the model's own record of further columns, such as follow-up times.
     """
 
     outcomes: Array
@@ -121,10 +124,18 @@ class Patients:
     columns: dict[Hashable, Column]
     other_columns: dict[Hashable, Array | None]
     index: pd.Index
-    extra: dict[str, Any] = field(default_factory=dict)
+    weights: Array | None = None
+    cluster: Array | None = None
+    further: Further | None = None
 
     def __len__(self) -> int:
         return len(self.arm)
+
+    def own(self, kind: type[Own]) -> Own:
+        """``further``, which must be a record of this kind."""
+        if not isinstance(self.further, kind):
+            raise TypeError(f"The sample was not built with further={kind.__name__}(...).")
+        return self.further
 
     def design(self, arm: int, rows: slice | Array) -> Array:
         """Rows of the joined design with everybody put in one arm."""

@@ -91,7 +91,7 @@ def find_subgroups(layout: Layout, patients: Patients, by: tuple[Hashable, ...])
                 f"by={listing(by)} makes {len(labels):,} subgroups; the limit is "
                 f"{MOST_SUBGROUPS}. Use fewer columns or broader categories."
             )
-    return Subgroups(by, tuple(labels), member, patients.extra.get("weights"))
+    return Subgroups(by, tuple(labels), member, patients.weights)
 
 
 def _labels(layout: Layout, patients: Patients, name: Hashable) -> pd.Categorical:

@@ -1,60 +1,65 @@
-"""A sample's censoring: its follow-up by outcome, the checks on it, and its summary table."""
+"""A sample's censoring: its follow-up by outcome, and the checks on it."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cearegress._arguments import check_choice
 from cearegress._arrays import Array
+from cearegress.data.censoring import CensoringColumns, CensoringPlan
 from cearegress.data.columns import levels_of
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.misfit import Cells
 from cearegress.exceptions import CensoringWarning, DataError, warn
-from cearegress.report.text_table import Table
 from cearegress.survival.censoring import CensoringCurve, FollowUp
 
 _FEW_REMAIN = 0.1
 
 
-def _recorded(patients: Patients, key: str) -> Array | None:
-    """Who has this outcome, if some complete patients lack their totals."""
-    extra = patients.extra
-    return None if f"{key}_periods" in extra or "unrecorded" not in extra else ~extra["unrecorded"]
+@dataclass(frozen=True)
+class CensoredArm:
+    """How many of an arm's values are complete and, for a weighted fit, how uneven the weights."""
+
+    arm: int
+    outcome: str
+    complete: int
+    censored: float
+    largest_weight: float | None = None
+    effective_size: float | None = None
 
 
-def observed_flags(patients: Patients, options: dict[str, Any]) -> Array:
+def observed_flags(patients: Patients, plan: CensoringPlan) -> Array:
     """Whether each recorded cost and effect is the whole value, shaped (patients, 2)."""
-    extra = patients.extra
-    if options["censoring"] == "follow-up":
-        complete = extra["event"] | (extra["time"] >= options["horizon"])
-        masks = (_recorded(patients, key) for key in OUTCOMES)
-        return np.column_stack([complete if own is None else complete & own for own in masks])
-    everybody = np.ones(len(patients), dtype=bool)
-    return np.column_stack([extra.get(f"{key}_observed", everybody) for key in OUTCOMES])
+    own, masks = patients.own(CensoringColumns), np.ones((len(patients), 2), dtype=bool)
+    if plan.by_time:
+        masks[:] = (own.event | (own.time >= plan.horizon))[:, None]
+    for side in range(2):
+        if (flags := own.recorded(side) if plan.by_time else own.observed[side]) is not None:
+            masks[:, side] &= flags
+    return masks
 
 
 class CensoredSample:
     """Each outcome's follow-up, with a censoring curve for every arm and stratum."""
 
-    def __init__(self, layout: Layout, patients: Patients, options: dict[str, Any]) -> None:
-        self._layout, self._patients, self._options = layout, patients, options
-        extra = patients.extra
-        self._levels = levels_of(extra["strata"]) if "strata" in extra else (None,)
-        cell = patients.arm * len(self._levels) + (
-            extra["strata"].codes if "strata" in extra else 0
-        )
+    def __init__(self, layout: Layout, patients: Patients, plan: CensoringPlan) -> None:
+        self.layout, self.patients, self.plan = layout, patients, plan
+        own = patients.own(CensoringColumns)
+        self._levels = (None,) if own.strata is None else levels_of(own.strata)
+        cell = patients.arm * len(self._levels) + (0 if own.strata is None else own.strata.codes)
         occurs = np.bincount(cell) > 0
         self._cells, strata = np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[cell]
-        self.observed = observed_flags(patients, options)
+        self.observed = observed_flags(patients, plan)
         self._censored_tops: list[str] = []
-        if options["censoring"] == "follow-up":
-            shared = extra["time"], extra["event"], strata, options["horizon"]
-            cost, effect = (_recorded(patients, key) for key in OUTCOMES)
-            self.follow_ups = [FollowUp(*shared, cost)] * 2
+        if plan.by_time:
+            shared = own.time, own.event, strata, plan.horizon
+            cost, effect = map(own.recorded, range(2))
+            self.follow_ups = [FollowUp(*shared, cost, patients.weights)] * 2
             if (cost is None) != (effect is None):
-                self.follow_ups[1] = FollowUp(*shared, effect)
+                self.follow_ups[1] = FollowUp(*shared, effect, patients.weights)
         else:
             self.follow_ups = [self._own_scale(side, strata) for side in range(2)]
         self._curves = [
@@ -62,12 +67,17 @@ class CensoredSample:
         ]
 
     def _own_scale(self, side: int, strata: Array) -> FollowUp:
-        values, known = self._patients.outcomes[:, side], self.observed[:, side]
-        tops = np.array([values[strata == s].max() for s in range(len(self._cells))])
+        values, known = self.patients.outcomes[:, side], self.observed[:, side]
+        counted = (
+            values
+            if self.patients.weights is None
+            else np.where(self.patients.weights > 0, values, -np.inf)
+        )
+        tops = np.array([counted[strata == s].max() for s in range(len(self._cells))])
         on_top = values == tops[strata]
         if (on_top & ~known).any():
             self._censored_tops.append(OUTCOMES[side])
-        return FollowUp(values, known | on_top, strata, math.inf)
+        return FollowUp(values, known | on_top, strata, math.inf, None, self.patients.weights)
 
     def curve(self, side: int, cases: Array | None = None) -> CensoringCurve:
         """One outcome's censoring curves; by default for the full sample."""
@@ -82,6 +92,12 @@ class CensoredSample:
         return np.column_stack([self.weights(side)[0] for side in range(2)])
 
     @property
+    def counted(self) -> Array:
+        """Which values are whole, and of patients who have any weight."""
+        weights = self.patients.weights
+        return self.observed if weights is None else self.observed & (weights > 0)[:, None]
+
+    @property
     def uncensored(self) -> Array:
         """Whether each outcome is whole for everybody."""
         return np.asarray(self.observed.all(axis=0))
@@ -91,7 +107,7 @@ class CensoredSample:
         advice = f"Give each its own censoring curve, with strata={cells.by[0]!r}."
         if len(cells.by) > 1:
             advice = "Give each its own censoring curve: pass a column of them as strata=."
-        sides = range(1 if self._options["censoring"] == "follow-up" else 2)
+        sides = range(1 if self.plan.by_time else 2)
         counts = (self.curve(side).excess() for side in sides)
         return [note for own in counts for note in cells.count_notes("censored", *own, advice)]
 
@@ -99,7 +115,7 @@ class CensoredSample:
         """A stratum, for messages."""
         arm, level = divmod(int(self._cells[stratum]), len(self._levels))
         within = "" if self._levels == (None,) else f", stratum {shown(self._levels[level])}"
-        return f"arm {shown(self._layout.arms[arm])}{within}"
+        return f"arm {shown(self.layout.arms[arm])}{within}"
 
     def steps(self, outcome: str) -> tuple[list[tuple[str, Array, Array]], str]:
         """Each stratum's name and the corners of its curve, and the name of the time scale."""
@@ -111,7 +127,7 @@ class CensoredSample:
             corners = np.r_[min(0, own.min()), times, min(own.max(), follow_up.horizon)]
             name = self.stratum_name(stratum, str).removeprefix("arm ")
             curves.append((name, corners, np.r_[remaining, remaining[-1]]))
-        by_time = self._options["censoring"] == "follow-up"
+        by_time = self.plan.by_time
         return curves, "Follow-up time" if by_time else outcome.capitalize()
 
     def check_weights(self) -> list[str]:
@@ -124,7 +140,7 @@ class CensoredSample:
             )
             for key in self._censored_tops
         ]
-        for side in range(1 if self._options["censoring"] == "follow-up" else 2):
+        for side in range(1 if self.plan.by_time else 2):
             follow_up, remaining = self.follow_ups[side], self.curve(side).at_horizon[0]
             if not remaining.all():
                 ends = {follow_up.times[s][-1]: s for s in np.flatnonzero(remaining == 0).tolist()}
@@ -142,46 +158,19 @@ class CensoredSample:
                 notes.append(warn(message, CensoringWarning))
         return notes
 
-    def describe(self, weighted: bool) -> list[dict[str, Any]]:
+    def describe(self, weighted: bool) -> tuple[CensoredArm, ...]:
         """By arm, and outcome if they differ: how many are complete, and their weights."""
-        shared, rows = self._options["censoring"] == "follow-up", []
-        for side in [0] if shared else np.flatnonzero(~self.observed.all(axis=0)).tolist():
-            weights = self.weights(side)[0]
-            for arm in range(len(self._layout.arms)):
-                inside = self._patients.arm == arm
+        shared, rows = self.plan.by_time, []
+        for side in [0] if shared else np.flatnonzero(~self.uncensored).tolist():
+            weights, outcome = self.weights(side)[0], "both" if shared else OUTCOMES[side]
+            for arm in range(len(self.layout.arms)):
+                inside = self.patients.arm == arm
                 known, own = self.observed[inside, side], weights[inside]
-                row = {"arm": arm, "outcome": "both" if shared else OUTCOMES[side]}
                 whole = ~self.follow_ups[side].censored[inside] if shared else known
-                row |= {"complete": int(known.sum()), "censored": float(1 - whole.mean())}
-                if weighted:
-                    row["largest_weight"] = float(own.max())
-                    row["effective_size"] = float(own.sum() ** 2 / (own**2).sum())
-                rows.append(row)
-        return rows
-
-
-def censoring_facts(options: dict[str, Any]) -> dict[str, str]:
-    """The line on censoring at the top of a summary."""
-    if options["censoring"] != "follow-up":
-        return {"Censoring": "on the outcomes' own scales"} if options["censoring"] else {}
-    effect = "; the effect is restricted survival" if options["survival"] else ""
-    return {"Censoring": f"loss to follow-up, horizon {options['horizon']:g}{effect}"}
-
-
-def censoring_tables(layout: Layout, rows: list[dict[str, Any]]) -> tuple[Table, ...]:
-    """The summary's table for the rows of `CensoredSample.describe`."""
-    if not rows:
-        return ()
-    formats = {
-        "outcome": ("Outcome", ""),
-        "complete": ("Complete", ","),
-        "censored": ("Censored", ".1%"),
-        "largest_weight": ("Largest weight", ".2f"),
-        "effective_size": ("Effective sample size", ",.1f"),
-    }
-    shown = [key for key in formats if key in rows[0]]
-    lines = tuple(
-        (str(layout.arms[row["arm"]]), *(format(row[key], formats[key][1]) for key in shown))
-        for row in rows
-    )
-    return (Table("Censoring", ("Arm", *(formats[key][0] for key in shown)), lines, labels=2),)
+                uneven = (
+                    (float(own.max()), float(own.sum() ** 2 / (own**2).sum())) if weighted else ()
+                )
+                rows.append(
+                    CensoredArm(arm, outcome, int(known.sum()), float(1 - whole.mean()), *uneven)
+                )
+        return tuple(rows)

@@ -12,9 +12,8 @@ from cearegress._arguments import suggestion
 from cearegress._arrays import Array, row_chunks, transposed
 from cearegress.data.checks import triangular_factor
 from cearegress.data.columns import as_labels, check_not_blank, levels_of, lookalikes
-from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients, Sample
-from cearegress.estimation.estimator import Estimator, Working
+from cearegress.estimation.estimator import SmoothEstimator, Wrapper
 from cearegress.exceptions import CEAError, ClusterWarning, DataError, warn
 from cearegress.inference.clusters import cr2
 from cearegress.inference.freedom import Satterthwaite
@@ -34,9 +33,7 @@ def check_cov_kwds(cov_type: str | None, cov_kwds: Any) -> None:
         raise CEAError("Name the clusters' column, as in cov_kwds={'groups': 'site'}, and no more.")
 
 
-def with_clusters(
-    layout: Layout, patients: Patients, groups: Any
-) -> tuple[Sample, tuple[str, ...]]:
+def with_clusters(layout: Layout, patients: Patients, groups: Any) -> tuple[Sample, list[str]]:
     """The sample with each patient's cluster, and a warning if the clusters are few."""
     labels = as_labels(_cluster_values(patients, groups))
     name = "cov_kwds['groups']" if np.ndim(groups) else repr(groups)
@@ -52,17 +49,14 @@ def with_clusters(
                 f"Arm {arm!r} lies in one cluster of {name}, so the variation between clusters "
                 "cannot be estimated. It needs at least two."
             )
-    notes: tuple[str, ...] = ()
+    notes = []
     if count < _FEW_CLUSTERS:
         message = (
             f"There are only {count} clusters. Wald and Fieller intervals allow for that through "
             "their degrees of freedom; percentile and BCa intervals will be too short."
         )
-        notes = (warn(message, ClusterWarning),)
-    sample = Sample(layout, replace(patients, extra=patients.extra | {"cluster": cluster}))
-    return sample.noting(
-        steps=[] if np.ndim(groups) else [f"Clusters were given by {groups}."]
-    ), notes
+        notes.append(warn(message, ClusterWarning))
+    return Sample(layout, replace(patients, cluster=cluster)), notes
 
 
 def _cluster_values(patients: Patients, groups: Any) -> Any:
@@ -90,33 +84,33 @@ def _cluster_values(patients: Patients, groups: Any) -> Any:
     )
 
 
-class ClusteredEstimator:
+class ClusteredEstimator(Wrapper):
     """Adds up an estimator's HC0 influences by cluster, with the CR2 correction.
 
-    The correction is exact for least squares, and uses a working regression for other fits.
-    Parameters outside the regressions get the factor G / (G - 1).
+    The correction is exact for least squares, and takes its hat matrix from a working regression
+    for other fits. Parameters outside that regression get the factor G / (G - 1).
     """
 
-    def __init__(
-        self, inner: Estimator, working: Working, layout: Layout, patients: Patients, params: Array
-    ) -> None:
-        self._inner, self.predictor = inner, inner.predictor
-        self._cluster = patients.extra["cluster"]
+    inner: SmoothEstimator
+
+    def __init__(self, inner: SmoothEstimator, params: Array) -> None:
+        super().__init__(inner)
+        patients, working = inner.patients, inner.working_regression(params)
+        assert patients.cluster is not None
+        self._cluster = patients.cluster
         self._count = int(self._cluster.max()) + 1
         self._member = np.empty(self._count, dtype=np.intp)
         self._member[self._cluster] = np.arange(len(patients))
-        weights = np.sqrt(np.broadcast_to(working.weights, (len(patients), 2)))
-        designs = [
-            patients.exog[:, layout.spans[key]] * weights[:, [i]] for i, key in enumerate(OUTCOMES)
-        ]
+
+        designs = [working.weighted_design(i) for i in range(len(working.designs))]
         factors = [triangular_factor(design) for design in designs]
         whiteners = [linalg.lapack.dtrtri(factor)[0] for factor in factors]
         basis = np.hstack([design @ item for design, item in zip(designs, whiteners, strict=True)])
-        side = np.repeat([0, 1], [len(factor) for factor in factors])
+        side = np.repeat(range(len(factors)), [len(factor) for factor in factors])
         self._size = size = len(side)
         sigma = working.sigma
         if sigma is None:
-            # Each equation's scale matters only for combinations of the two.
+            # Each equation's scale matters only for combinations across equations.
             covariance = inner.linearise(params[None], None).parameter_covariance(None)[0]
             factor = linalg.block_diag(*factors)
             variances = np.diag(factor @ covariance[:size, :size] @ factor.T)
@@ -132,16 +126,13 @@ class ClusteredEstimator:
         information *= np.linalg.inv(sigma / np.outer(sd, sd))[np.ix_(side, side)]
         correction = cr2(information, linalg.block_diag(*whiteners) * sd[side])
         self._matrices = correction.matrices
-        self.understated: list[int] = np.flatnonzero(correction.hidden > _MOST_HIDDEN).tolist()
+        self.understated = tuple(np.flatnonzero(correction.hidden > _MOST_HIDDEN).tolist())
         self.freedom: Satterthwaite = correction.freedom.linear(np.eye(len(params), size))
 
-    def refit(self, weights: Array) -> Array:
-        return self._inner.refit(weights)
-
     def linearise(self, params: Array, weights: Array | None) -> Linearisation:
-        fit = self._inner.linearise(params, weights)
+        fit = self.inner.linearise(params, weights)
         totals = np.zeros((len(params), self._count, params.shape[1]))
-        for rows in row_chunks(fit.patients, params.size):
+        for rows in row_chunks(fit.units, params.size):
             totals += cluster_sums(fit.scores(rows), self._cluster[rows], self._count)
         influence = totals @ transposed(fit.bread)
         influence[..., : self._size] = (self._matrices @ influence[..., : self._size, None])[..., 0]

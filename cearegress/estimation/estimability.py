@@ -5,7 +5,6 @@ coefficient and lies in one cluster, or has no more patients than coefficients, 
 cancel, and the standard error comes out near zero (leverage 1; Pustejovsky and Tipton 2018).
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +14,10 @@ from cearegress._arrays import Array
 from cearegress._linear import EXACTLY_FITTED
 from cearegress.data.checks import triangular_factor
 from cearegress.data.formula import OUTCOMES
-from cearegress.data.sample import Layout, Patients
 from cearegress.data.subgroups import Subgroups
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.labels import cell_names
+from cearegress.estimation.estimator import SmoothEstimator
 
 # The share of a contrast's variance that may be out of sight; anything less is rounding.
 _NEGLIGIBLE = 1e-6
@@ -26,28 +25,28 @@ _NEGLIGIBLE = 1e-6
 
 def with_unknown_variances(
     means: ArmMeans,
-    layout: Layout,
-    patients: Patients,
+    estimator: SmoothEstimator,
+    params: Array,
     groups: Subgroups,
     counted: Array,
-    working_weights: Callable[[], Array | float],
 ) -> ArmMeans:
     """The means, with those marked that rest on a cell without residuals.
 
     ``counted``, shaped (patients, 2), says whose outcomes the fit uses.
     """
-    arms = len(means.arms)
-    cell, cluster = groups.member * arms + patients.arm, patients.extra.get("cluster")
+    arms, patients = len(means.arms), estimator.patients
+    cell, cluster = groups.member * arms + patients.arm, patients.cluster
     unknown, culprits = np.zeros((len(means.groups), arms, 2), dtype=bool), set()
     for side, key in enumerate(OUTCOMES):
-        span, used = layout.spans[key], counted[:, side]
+        span, used = estimator.layout.spans[key], counted[:, side]
         suspects = _thin_cells(cell[used], None if cluster is None else cluster[used], span)
         if not len(suspects):
             continue
-        root = np.sqrt(np.broadcast_to(working_weights(), counted.shape)[:, [side]])
-        design = patients.exog[:, span] * root
+        design = estimator.working_regression(params).weighted_design(side)
         whitener = linalg.lapack.dtrtri(triangular_factor(design))[0]
-        contrasts = _contrasts(patients, groups)[..., span] @ whitener
+        slopes = estimator.means(groups, params[None], None).jacobian[0]
+        rows = slopes.reshape(-1, arms, 2, len(params))[:, :, side, span] @ whitener
+        contrasts = np.stack([rows, rows - rows[:, :1]], axis=2)
         for code in suspects.tolist():
             rows = np.flatnonzero(used & (cell == code))
             if cluster is not None:
@@ -77,13 +76,6 @@ def _thin_cells(cell: Array, cluster: Array | None, span: slice) -> Array:
         return np.flatnonzero((sizes > 0) & (sizes <= span.stop - span.start))
     count = cluster.max() + 1
     return np.flatnonzero(np.bincount(np.unique(cell * count + cluster) // count) == 1)
-
-
-def _contrasts(patients: Patients, groups: Subgroups) -> Array:
-    """The design rows of each mean and each increment, shaped (groups, arms, 2, columns)."""
-    shares = ((groups.member == group)[None] * 1.0 for group in range(len(groups.labels)))
-    rows = np.concatenate([patients.design_totals(own / own.sum()) for own in shares])
-    return np.stack([rows, rows - rows[:, :1]], axis=2)
 
 
 def _exactly_fitted(basis: Array, whole: bool) -> Array:

@@ -1,114 +1,182 @@
-"""What a model supplies to the shared layer: arrays in, arrays out, a batch at a time."""
+"""What a frequentist model supplies: arrays in, arrays out, a batch of fits at a time."""
 
-import math
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
-from cearegress.decision.arm_means import ArmMeans
-from cearegress.inference.freedom import Freedom
+from cearegress.data.subgroups import Subgroups
+from cearegress.estimation.fit import Equations
+from cearegress.estimation.predictor import LinearPredictor, Predictor
+from cearegress.estimation.standardisation import Standardisation
 from cearegress.inference.sandwich import Linearisation
 
-# Covariances that come from an assumed spread, and not from each patient's own residuals.
-MODEL_BASED = ("nonrobust", "classical", "posterior")
-
 
 @dataclass(frozen=True)
-class Fit:
-    """The outcome of one fit, free of patients' values.
+class WorkingRegression:
+    """The working linear regression behind a fit, from which CR2 takes its hat matrix.
 
-    ``settings`` are the keywords that repeat it, and ``details`` the family's own results.
-    A posterior has ``draws`` of the parameters, and the ``seed`` that made them.
+    Attributes
+    ----------
+    designs : sequence of ndarray
+        One for each equation, in the order of the parameters, which they must begin.
+    weights : float or ndarray
+        The regression weights, by patient and equation or anything that broadcasts to that.
+    sigma : ndarray or None
+        The error covariance by which the fit weighs its equations together, if it does.
     """
 
-    params: Array
-    covariance: Array
-    llf: float | None
-    settings: dict[str, Any]
-    details: dict[str, Any] = field(default_factory=dict)
-    unadjusted: ArmMeans | None = None
-    notes: tuple[str, ...] = ()
-    draws: Array | None = None
-    seed: int | None = None
-    df: Freedom = math.inf
-
-
-@dataclass(frozen=True)
-class Working:
-    """The regression that a fit amounts to: weights by patient and outcome, and any covariance
-    by which it weighs the two equations together."""
-
+    designs: Sequence[Array]
     weights: Array | float = 1.0
     sigma: Array | None = None
 
-
-class Predictor(Protocol):
-    """Mean cost and effect on their natural scale, for parameters shaped (batch, parameters)."""
-
-    # False if all patients have the same predictions.
-    varies: bool
-
-    def predict_arms(self, params: Array, rows: slice) -> Array:
-        """Each patient's means under every arm, shaped (batch, rows, arms, 2)."""
-
-    def average(self, params: Array, shares: Array) -> Array:
-        """The patients' means averaged with weights ``shares``, shaped (batch, arms, 2)."""
-
-    def average_jacobian(self, params: Array, shares: Array) -> Array:
-        """The derivatives of `average`, shaped (batch, arms, 2, parameters)."""
+    def weighted_design(self, equation: int) -> Array:
+        """One equation's design, with each row times the root of its weight."""
+        weights = np.broadcast_to(self.weights, (len(self.designs[0]), len(self.designs)))
+        return self.designs[equation] * np.sqrt(weights[:, [equation]])
 
 
-class Estimator(Protocol):
-    """Fits a model under case weights shaped (batch, patients)."""
+@dataclass(frozen=True)
+class Strata:
+    """The groups within which the bootstrap draws patients, since the design fixed their sizes.
 
-    @property
-    def predictor(self) -> Predictor:
-        """The map from parameters to means."""
+    Attributes
+    ----------
+    codes : ndarray
+        Each patient's stratum, numbered from zero without gaps.
+    phrase : str
+        For reports, as in "2,000 replicates within arms".
+    """
 
-    def refit(self, weights: Array) -> Array:
-        """The parameters under each row of weights; all NaN where the fit fails."""
-
-    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
-        """The influence of each patient on fits that succeeded. None means the full sample."""
-
-
-class LinearPredictor:
-    """Means that are the two equations' linear predictors."""
-
-    def __init__(self, layout: Layout, patients: Patients) -> None:
-        self._spans = [layout.spans[key] for key in OUTCOMES]
-        self._patients = patients
-        self.varies = bool(layout.covariates)
-
-    def predict_arms(self, params: Array, rows: slice) -> Array:
-        parts = [self._patients.linear_predictor(params[:, s], s, rows) for s in self._spans]
-        return np.stack(parts, axis=-1)
-
-    def average(self, params: Array, shares: Array) -> Array:
-        both = slice(0, self._spans[1].stop)
-        terms = self._patients.design_totals(shares)[..., both] * params[:, None, both]
-        return np.stack([terms[..., span].sum(axis=-1) for span in self._spans], axis=-1)
-
-    def average_jacobian(self, params: Array, shares: Array) -> Array:
-        totals = self._patients.design_totals(shares)
-        jacobian = np.zeros((*totals.shape[:2], 2, params.shape[1]))
-        for outcome, span in enumerate(self._spans):
-            jacobian[:, :, outcome, span] = totals[..., span]
-        return jacobian
+    codes: Array
+    phrase: str
 
 
-class LinearPosterior:
-    """Stands in for an estimator where draws replace refits, and the means are linear."""
+class Estimator(ABC):
+    """Refits a model under case weights, which say how often a resample drew each patient.
+
+    Only `refit` is required, and the covariance then comes from a bootstrap. The other members
+    have defaults that suit two regressions whose predictions are averaged.
+
+    Parameters
+    ----------
+    layout : Layout
+    patients : Patients
+        Their ``weights``, if any, belong in the estimating equations.
+
+    Attributes
+    ----------
+    predictor : Predictor
+        The map from parameters to each patient's means; by default the linear predictors.
+    equations : Equations
+        Which formulas make up the means, and which are nuisance equations.
+    standardisation : type
+        What turns the fit into arm means with their covariance.
+    """
+
+    equations = Equations()
+    standardisation = Standardisation
 
     def __init__(self, layout: Layout, patients: Patients) -> None:
-        self.predictor = LinearPredictor(layout, patients)
+        self.layout, self.patients = layout, patients
+        self.predictor: Predictor = LinearPredictor(layout, patients)
+
+    @abstractmethod
+    def refit(self, weights: Array) -> Array:
+        """The parameters for each row of weights, shaped (batch, patients); NaN where it fails."""
+
+    def strata(self) -> Strata:
+        """The resampling strata; by default the arms."""
+        return Strata(self.patients.arm, "within arms")
+
+    def working_regression(self, params: Array) -> WorkingRegression:
+        """The regression whose leverages apply; by default the outcomes' own, with any weights."""
+        weights = self.patients.weights
+        designs = [self.patients.exog[:, self.layout.spans[key]] for key in OUTCOMES]
+        return WorkingRegression(designs, 1.0 if weights is None else weights[:, None])
+
+    def methods_sentence(self, covariates: Sequence[str]) -> str:
+        """How the means were found, for a report; empty if by averaging predictions."""
+        return ""
+
+
+class SmoothEstimator(Estimator):
+    """An `Estimator` with differentiable estimating equations.
+
+    Its patients' influences give sandwich and CR2 covariances, and BCa and studentised intervals.
+    """
+
+    @abstractmethod
+    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
+        """Each patient's influence on fits that succeeded. None stands for the full sample."""
+
+    def means(self, groups: Subgroups, params: Array, weights: Array | None) -> Standardisation:
+        """The arm means of a batch of fits."""
+        return self.standardisation(self.predictor, groups, params, weights, self.linearise)
+
+
+class Wrapper(SmoothEstimator):
+    """Another estimator's fits and statements, with the covariance found in a different way."""
+
+    def __init__(self, inner: Estimator) -> None:
+        super().__init__(inner.layout, inner.patients)
+        self.inner, self.predictor = inner, inner.predictor
+        self.equations, self.standardisation = inner.equations, inner.standardisation
 
     def refit(self, weights: Array) -> Array:
-        raise TypeError("A posterior is not refitted.")
+        return self.inner.refit(weights)
+
+    def strata(self) -> Strata:
+        return self.inner.strata()
+
+    def working_regression(self, params: Array) -> WorkingRegression:
+        return self.inner.working_regression(params)
+
+    def methods_sentence(self, covariates: Sequence[str]) -> str:
+        return self.inner.methods_sentence(covariates)
+
+
+class GivenCovariance(Wrapper):
+    """An estimator without influences, whose covariance is already known."""
+
+    def __init__(self, inner: Estimator, covariance: Array) -> None:
+        super().__init__(inner)
+        self._covariance = covariance
 
     def linearise(self, params: Array, weights: Array | None) -> Linearisation:
-        raise TypeError("A posterior is not linearised.")
+        return Linearisation.given(self._covariance, len(self.patients))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A family's estimates for the full sample, before the covariance and the shared checks.
+
+    Attributes
+    ----------
+    estimator : Estimator
+        The one that repeats this fit.
+    params : ndarray
+    llf : float, optional
+        The log-likelihood, if there is one. It is dropped if the patients are weighted.
+    details : dataclass, optional
+        The family's own results.
+    notes : sequence of str
+        Warnings that were given, and remarks, for the summary.
+    covariance : ndarray, optional
+        The covariance, if it is at hand or if the estimator has a formula of its own for it.
+    check_coverage : bool, default True
+        Whether to warn of small or skewed arms.
+    """
+
+    estimator: Estimator
+    params: Array
+    llf: float | None = None
+    details: Any = None
+    notes: Sequence[str] = ()
+    covariance: Array | None = None
+    check_coverage: bool = True

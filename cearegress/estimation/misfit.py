@@ -28,7 +28,7 @@ class Cells:
     def __init__(self, arms: Sequence[Hashable], patients: Patients, groups: Subgroups) -> None:
         self._labels, self.by = (arms, groups.by, groups.labels), groups.by
         self._shape = len(groups.labels), len(arms)
-        self._arm, self._cluster = patients.arm, patients.extra.get("cluster")
+        self._arm, self._cluster = patients.arm, patients.cluster
         self._cell = groups.member * len(arms) + patients.arm
         self._tail = _LEVEL / (2 * len(arms) * len(groups.labels))
 

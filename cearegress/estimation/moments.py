@@ -27,8 +27,8 @@ class Moments:
         self.patients = len(patients)
         self._outcomes = patients.outcomes
         designs = [patients.exog[:, layout.spans[key]] for key in OUTCOMES]
-        if "weights" in patients.extra:
-            root = np.sqrt(patients.extra["weights"])[:, None]
+        if patients.weights is not None:
+            root = np.sqrt(patients.weights)[:, None]
             self._outcomes, designs = self._outcomes * root, [design * root for design in designs]
         self.shared = np.array_equal(designs[0], designs[1])
         self._designs = designs[:1] if self.shared else designs

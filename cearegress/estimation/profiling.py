@@ -13,7 +13,7 @@ from cearegress.data.subgroups import Subgroups
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.distributions.parameters import Parameter
 from cearegress.estimation.coordinates import Coordinates
-from cearegress.estimation.estimator import Predictor
+from cearegress.estimation.predictor import Predictor
 from cearegress.exceptions import ConvergenceError, MisfitWarning, warn
 from cearegress.inference.combinations import Scalar
 from cearegress.inference.optimise import inverse_curvature, maximise, without

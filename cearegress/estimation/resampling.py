@@ -1,7 +1,7 @@
 """Bootstrap any estimator, and derive further quantities from the same replicates later."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,9 @@ import pandas as pd
 from cearegress._arrays import Array, diagonals
 from cearegress.data.sample import Patients
 from cearegress.data.subgroups import Subgroups
-from cearegress.estimation.estimator import Estimator
-from cearegress.estimation.standardisation import Standardisation
+from cearegress.estimation.estimator import Estimator, SmoothEstimator
 from cearegress.exceptions import BootstrapWarning, CEAError, warn
-from cearegress.inference.bootstrap import Resampler, Task, by_cluster, run_bootstrap, stratified
+from cearegress.inference.bootstrap import Resampler, by_cluster, run_bootstrap, stratified
 from cearegress.inference.combinations import root
 
 
@@ -27,6 +26,11 @@ class Replicates:
     def succeeded(self) -> Array:
         """Which replicates have a fit."""
         return all_finite(self.params)
+
+    @property
+    def failures(self) -> int:
+        """How many have none."""
+        return int((~self.succeeded).sum())
 
 
 def all_finite(values: Array) -> Array:
@@ -51,60 +55,66 @@ def failure_note(usable: Array, cause: str) -> str | None:
 REFIT_FAILURE = "a category was lost, or the fit did not converge"
 
 
-class Bootstrap:
-    """The runs over one seed's weights for one fitted estimator."""
+class Refits:
+    """The runs over one seed's weights for one estimator."""
 
     def __init__(
         self,
         estimator: Estimator,
-        patients: Patients,
         parameters: int,
         seed: int,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> None:
-        self._estimator = estimator
-        self._resampler = resampler(patients, seed)
-        self._options: dict[str, Any] = {
-            "parameters": parameters,
-            "n_jobs": n_jobs,
-            "progress": progress,
-        }
+        self.estimator = estimator
+        self.resampler = resampler(estimator.patients, seed, estimator.strata().codes)
+        self._run = partial(run_bootstrap, parameters=parameters, n_jobs=n_jobs, progress=progress)
 
-    def _run(self, task: Task, reps: int) -> tuple[Array, ...]:
-        return run_bootstrap(task, self._resampler, reps, **self._options)
+    def parameters(self, reps: int) -> Replicates:
+        """The replicates alone."""
+        return self._replicates(*self._run(_Parameters(self.estimator), self.resampler, reps))
+
+    def _replicates(self, params: Array) -> Replicates:
+        replicates = Replicates(self.resampler.seed, params)
+        if note := failure_note(replicates.succeeded, REFIT_FAILURE):
+            warn(note, BootstrapWarning)
+        return replicates
+
+
+class Bootstrap(Refits):
+    """The same, with the arm means and standard errors of the replicates."""
+
+    estimator: SmoothEstimator
 
     def refit(self, reps: int, everybody: Subgroups) -> tuple[Replicates, Array]:
         """The replicates, and the overall arm means of those that succeeded."""
-        params, means = self._run(_Refit(self._estimator, everybody), reps)
-        replicates = Replicates(self._resampler.seed, params)
-        if note := failure_note(replicates.succeeded, REFIT_FAILURE):
-            warn(note, BootstrapWarning)
-        return replicates, means
+        params, means = self._run(_Refit(self.estimator, everybody), self.resampler, reps)
+        return self._replicates(params), means
 
     def means(
         self, replicates: Replicates, groups: Subgroups, studentised: bool
     ) -> tuple[Array, Array | None]:
         """The replicates' subgroup means and, if ``studentised``, their own covariances."""
-        task = _Means(self._estimator, replicates.params, groups, studentised)
-        results = _usable(self._run(task, len(replicates.params)))
+        task = _Means(self.estimator, replicates.params, groups, studentised)
+        results = _usable(self._run(task, self.resampler, len(replicates.params)))
         return results[0], results[1] if studentised else None
 
     def parameter_errors(self, replicates: Replicates) -> tuple[Array, ...]:
         """The replicates' parameters and their own standard errors."""
-        task = _ParameterErrors(self._estimator, replicates.params)
-        return _usable(self._run(task, len(replicates.params)))
+        task = _ParameterErrors(self.estimator, replicates.params)
+        return _usable(self._run(task, self.resampler, len(replicates.params)))
 
 
-def resampler(patients: Patients, seed: int) -> Resampler:
-    """Resamples whole clusters if there are any, and otherwise patients within arms."""
-    if "cluster" in patients.extra:
-        return by_cluster(seed, patients.extra["cluster"], patients.arm, [*patients.outcomes.T])
+def resampler(patients: Patients, seed: int, strata: Array) -> Resampler:
+    """Resamples whole clusters if there are any, and otherwise patients, within strata."""
+    if patients.cluster is not None:
+        return by_cluster(seed, patients.cluster, strata, [*patients.outcomes.T])
     fixed = np.setdiff1d(np.arange(patients.exog.shape[1]), patients.varying)
     keys = [*patients.outcomes.T, *(patients.exog[:, column] for column in fixed)]
-    for values in patients.extra.values():
+    for values in patients.further.given().values() if patients.further else ():
         keys += [values.codes] if isinstance(values, pd.Categorical) else [*np.atleast_2d(values.T)]
-    return stratified(seed, patients.arm, keys)
+    keys += [] if patients.weights is None else [patients.weights]
+    return stratified(seed, strata, [*keys, patients.arm])
 
 
 def _usable(results: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -120,26 +130,34 @@ def _successes(params: Array, weights: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class _Refit:
+class _Parameters:
     estimator: Estimator
+
+    def __call__(self, weights: Array, replicates: slice) -> tuple[Array, ...]:
+        return (self.estimator.refit(weights),)
+
+
+@dataclass(frozen=True)
+class _Refit:
+    estimator: SmoothEstimator
     everybody: Subgroups
 
     def __call__(self, weights: Array, replicates: slice) -> tuple[Array, ...]:
         params = self.estimator.refit(weights)
-        means = Standardisation(self.estimator, self.everybody, *_successes(params, weights))
+        means = self.estimator.means(self.everybody, *_successes(params, weights))
         return params, means.values
 
 
 @dataclass(frozen=True)
 class _Means:
-    estimator: Estimator
+    estimator: SmoothEstimator
     params: Array
     groups: Subgroups
     studentised: bool
 
     def __call__(self, weights: Array, replicates: slice) -> tuple[Array, ...]:
         fits = _successes(self.params[replicates], weights)
-        means = Standardisation(self.estimator, self.groups, *fits)
+        means = self.estimator.means(self.groups, *fits)
         if not self.studentised:
             return (means.values,)
         if not len(means.values):
@@ -150,7 +168,7 @@ class _Means:
 
 @dataclass(frozen=True)
 class _ParameterErrors:
-    estimator: Estimator
+    estimator: SmoothEstimator
     params: Array
 
     def __call__(self, weights: Array, replicates: slice) -> tuple[Array, ...]:
@@ -163,7 +181,7 @@ class _ParameterErrors:
 
 def canonical_order(patients: Patients) -> Array:
     """The patients in an order that depends on their values alone."""
-    return np.argsort(resampler(patients, 0).slot)
+    return np.argsort(resampler(patients, 0, patients.arm).slot)
 
 
 def canonical_arms(patients: Patients) -> Array:

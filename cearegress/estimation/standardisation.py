@@ -1,35 +1,34 @@
 """Arm means by standardisation: predict everybody under each arm, then average."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 
 from cearegress._arrays import Array, row_chunks, transposed
-from cearegress._linear import correlate
-from cearegress.data.sample import Layout, Patients
+from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.data.subgroups import Subgroups
-from cearegress.decision.arm_means import ArmMeans, Draws
-from cearegress.estimation.estimator import Estimator, Fit
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.estimation.predictor import Predictor
 from cearegress.inference.freedom import Freedom, transformed
 from cearegress.inference.sandwich import Linearisation, cluster_sums, outer_sum, symmetric
 
 
-class Standardisation:
-    """The arm means of a batch of fits. ``weights`` is None for the full sample.
+class Averages:
+    """The averaged predictions of a batch of parameters. ``weights`` is None for the full sample.
 
     ``values`` is shaped (batch, groups, arms, 2), and is NaN for a group that a resample lost.
     """
 
     def __init__(
-        self, estimator: Estimator, groups: Subgroups, params: Array, weights: Array | None
+        self, predictor: Predictor, groups: Subgroups, params: Array, weights: Array | None
     ) -> None:
-        self._estimator, self._groups = estimator, groups
+        self._predictor, self._groups = predictor, groups
         self._params, self._weights = params, weights
-        self._varies = estimator.predictor.varies
+        self._varies = predictor.varies
         averages, sizes = [], []
         for shares, size in self._shares():
-            averages.append(estimator.predictor.average(params, shares))
+            averages.append(predictor.average(params, shares))
             sizes.append(size)
         self._sizes = np.concatenate(sizes, axis=1)
         self.values = np.stack(averages, axis=1)
@@ -47,14 +46,11 @@ class Standardisation:
             yield weights / size, size
 
     @cached_property
-    def _jacobian(self) -> Array:
-        predictor = self._estimator.predictor
+    def jacobian(self) -> Array:
+        """The flattened means' derivatives in the parameters."""
+        predictor = self._predictor
         parts = [predictor.average_jacobian(self._params, shares) for shares, _ in self._shares()]
         return np.stack(parts, axis=1).reshape(len(self._params), -1, self._params.shape[1])
-
-    @cached_property
-    def _fit(self) -> Linearisation:
-        return self._estimator.linearise(self._params, self._weights)
 
     def _chunks(self) -> Iterator[slice]:
         width = max(self.values.size, self._params.size)
@@ -64,19 +60,46 @@ class Standardisation:
         """Each patient's influence through being one of those averaged over."""
         batch, groups = self.values.shape[:2]
         member = self._groups.member[rows]
-        centred = (
-            self._estimator.predictor.predict_arms(self._params, rows) - self.values[:, member]
-        )
+        centred = self._predictor.predict_arms(self._params, rows) - self.values[:, member]
         influence = np.zeros((batch, len(member), groups, *centred.shape[2:]))
         influence[:, np.arange(len(member)), member] = centred / self._sizes[:, member, None, None]
         influence = influence.reshape(batch, len(member), -1)
         weights = self._groups.weights
         return influence if weights is None else influence * weights[rows, None]
 
+    def averaging_covariance(self) -> Array:
+        """The covariance that the means have from their patients' covariates alone."""
+        total = np.zeros((len(self.values), *[self.values[0].size] * 2))
+        for rows in self._chunks() if self._varies else ():
+            total += outer_sum(self._averaging(rows), self._weights, rows)
+        return total
+
+
+class Standardisation(Averages):
+    """The arm means of a batch of fits, with their covariance by the delta method.
+
+    A patient's influence has two parts: through the fit, and through being averaged over.
+    """
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        groups: Subgroups,
+        params: Array,
+        weights: Array | None,
+        linearise: Callable[[Array, Array | None], Linearisation],
+    ) -> None:
+        super().__init__(predictor, groups, params, weights)
+        self._linearise = linearise
+
+    @cached_property
+    def _fit(self) -> Linearisation:
+        return self._linearise(self._params, self._weights)
+
     def _influences(self) -> Iterator[tuple[slice, Array]]:
-        directions = transposed(self._jacobian @ self._fit.bread)
+        directions = transposed(self.jacobian @ self._fit.bread)
         if (cluster := self._fit.cluster) is not None:
-            clusters = slice(0, self._fit.patients)
+            clusters = slice(0, self._fit.units)
             influence = self._fit.scores(clusters) @ directions
             for rows in self._chunks() if self._varies else ():
                 influence += cluster_sums(self._averaging(rows), cluster[rows], clusters.stop)
@@ -86,25 +109,18 @@ class Standardisation:
             through_fit = self._fit.scores(rows) @ directions
             yield rows, through_fit + self._averaging(rows) if self._varies else through_fit
 
-    def averaging_covariance(self) -> Array:
-        """The covariance that the means have from their patients' covariates alone."""
-        total = np.zeros((len(self.values), *[self.values[0].size] * 2))
-        for rows in self._chunks() if self._varies else ():
-            total += outer_sum(self._averaging(rows), self._weights, rows)
-        return total
-
     def covariance(self, robust: bool = False) -> Array:
         """The covariance of the flattened means; the sandwich if the fit or ``robust`` asks."""
         if self._fit.covariance is None or robust:
             weights = self._fit.row_weights(self._weights)
             parts = (outer_sum(terms, weights, rows) for rows, terms in self._influences())
             return symmetric(np.asarray(sum(parts)))
-        through_fit = self._jacobian @ self._fit.covariance @ transposed(self._jacobian)
+        through_fit = self.jacobian @ self._fit.covariance @ transposed(self.jacobian)
         return symmetric(through_fit + self.averaging_covariance())
 
     def freedom(self, of_params: Freedom) -> Freedom:
         """The means' degrees of freedom, for a single fit."""
-        return transformed(of_params, self._jacobian[0])
+        return transformed(of_params, self.jacobian[0])
 
     def by_group(self, covariance: Array) -> Array:
         """The diagonal blocks of a covariance, shaped (batch, groups, 2 * arms, 2 * arms)."""
@@ -125,33 +141,13 @@ class Standardisation:
         return second, third
 
 
-def posterior_means(
-    estimator: Estimator, groups: Subgroups, fit: Fit
-) -> tuple[Array, Array, Draws]:
-    """The posterior mean, covariance and draws of the arm means.
-
-    Each draw gets normal noise for the sampling of the covariates that were averaged over.
-    """
-    assert fit.draws is not None and fit.seed is not None
-    batches = row_chunks(len(fit.draws), fit.draws.shape[1] * 16)
-    values = np.concatenate(
-        [Standardisation(estimator, groups, fit.draws[rows], None).values for rows in batches]
-    )
-    flat = values.reshape(len(values), -1)
-    averaging = Standardisation(estimator, groups, fit.params[None], None).averaging_covariance()
-    noise = np.random.default_rng([fit.seed, 1]).standard_normal(flat.shape)
-    # Dealt out in order of size, the noise does not depend on the names of arms or subgroups.
-    cells = np.lexsort(values.mean(axis=0).reshape(-1, 2).T[::-1])
-    noise[:, np.arange(flat.shape[1]).reshape(-1, 2)[cells].ravel()] = noise - noise.mean(axis=0)
-    flat += correlate(noise, averaging[0])
-    return values.mean(axis=0), np.cov(flat.T), Draws(values, posterior=True)
-
-
-def count_patients(layout: Layout, patients: Patients, groups: Subgroups) -> Array:
-    """The number of patients, shaped (groups, arms)."""
-    shape = (len(groups.labels), len(layout.arms))
-    cell = groups.member * shape[1] + patients.arm
-    return np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
+def labelled_means(sample: Sample, groups: Subgroups, values: Array, covariance: Array) -> ArmMeans:
+    """Means and their covariance, with the labels and numbers of patients."""
+    assert sample.patients is not None
+    arms = sample.layout.arms
+    cell = groups.member * len(arms) + sample.patients.arm
+    counts = np.bincount(cell, minlength=values[..., 0].size).reshape(-1, len(arms))
+    return ArmMeans(arms, groups.by, groups.labels, counts, values, covariance)
 
 
 def unadjusted_means(layout: Layout, patients: Patients) -> ArmMeans:

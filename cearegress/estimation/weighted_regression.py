@@ -1,17 +1,19 @@
 """Both equations fitted by least squares with censoring weights."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from cearegress._arrays import Array, transposed
+from cearegress.data.censoring import CensoringColumns
 from cearegress.data.checks import check_full_rank, check_residual_variation, check_width
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.censoring import CensoredSample
-from cearegress.estimation.estimator import LinearPredictor
+from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
 from cearegress.inference.sandwich import Linearisation
 from cearegress.survival.ipcw import WeightedRegression
 
@@ -46,26 +48,20 @@ class OrthonormalDesigns:
         return params
 
 
-class WeightedEstimator:
+class IPCWEstimator(SmoothEstimator):
     """IPCW regression. Each refit estimates the censoring curves again."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        patients: Patients,
-        sample: CensoredSample,
-        cuts: Array | None,
-        cov_type: str,
-    ) -> None:
-        self.designs = OrthonormalDesigns(layout, patients, sample.observed)
-        self.predictor = LinearPredictor(layout, patients)
+    def __init__(self, sample: CensoredSample, cov_type: str) -> None:
+        layout, patients = sample.layout, sample.patients
+        super().__init__(layout, patients)
+        self.designs = OrthonormalDesigns(layout, patients, sample.counted)
         self._cov_type, self._sample = cov_type, sample
         self._equations: list[tuple[int, list[Array], Array]] = []
         bases, follow_ups = self.designs.bases, sample.follow_ups
-        for side, key in enumerate(OUTCOMES):
-            values, ends = patients.extra.get(f"{key}_periods"), cuts
-            if values is None or ends is None:
-                values, ends = patients.outcomes[:, [side]], np.array([follow_ups[side].horizon])
+        for side, values in enumerate(patients.own(CensoringColumns).periods):
+            ends = sample.plan.ends
+            if values is None:
+                values, ends = patients.outcomes[:, [side]], ends[-1:]
             values = np.ascontiguousarray(values.T)
             alike = side and bases[0] is bases[1] and follow_ups[0] is follow_ups[1]
             if alike and np.array_equal(ends, self._equations[0][2]):
@@ -91,6 +87,9 @@ class WeightedEstimator:
 
     def refit(self, weights: Array | None) -> Array:
         return self.designs.params([regression.fit() for regression in self.regressions(weights)])
+
+    def working_regression(self, params: Array) -> WorkingRegression:
+        return replace(super().working_regression(params), weights=self._sample.outcome_weights())
 
     def linearise(self, params: Array, weights: Array | None) -> Linearisation:
         parts = [regression.influence(self._cov_type) for regression in self.regressions(weights)]

@@ -28,6 +28,7 @@ from cearegress.inference.profile import profile_limits
 
 WALD_METHODS = ("wald", "delta")
 RATIO_ONLY_METHODS = ("fieller", "exact", "bootstrap-fieller")
+ANALYTIC_METHODS = (*WALD_METHODS, "fieller", "exact")
 STUDENTISED_METHODS = ("bootstrap-t", "bootstrap-fieller")
 BOOTSTRAP_METHODS = ("percentile", "bca", *STUDENTISED_METHODS)
 

@@ -18,13 +18,13 @@ class Linearisation:
     ``scores(rows)`` is shaped (batch, rows, parameters). ``covariance`` is the model-based
     covariance if the fit uses one, and None if it uses the sandwich.
 
-    With clusters, these take the patients' place as the rows. ``cluster`` is then each patient's,
-    and ``member`` one patient of each.
+    The rows are ``units`` patients or, with clusters, that many clusters. ``cluster`` is then each
+    patient's, and ``member`` one patient of each.
     """
 
     bread: Array
     scores: Callable[[slice], Array]
-    patients: int
+    units: int
     covariance: Array | None = None
     cluster: Array | None = None
     member: Array | None = None
@@ -48,14 +48,14 @@ class Linearisation:
             return self.covariance
         (batch, _, width), weights = self.bread.shape, self.row_weights(weights)
         meat = np.zeros((batch, width, width))
-        for rows in row_chunks(self.patients, batch * width):
+        for rows in row_chunks(self.units, batch * width):
             meat += outer_sum(self.scores(rows), weights, rows)
         return symmetric(self.bread @ meat @ transposed(self.bread))
 
     def influence_moments(self) -> tuple[Array, Array]:
         """Sums of squares and cubes of the influences on each parameter of a single fit."""
         second, third = np.zeros((2, self.bread.shape[1]))
-        for rows in row_chunks(self.patients, len(second)):
+        for rows in row_chunks(self.units, len(second)):
             influence = self.scores(rows)[0] @ self.bread[0].T
             second += (influence**2).sum(axis=0)
             third += (influence**3).sum(axis=0)

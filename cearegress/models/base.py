@@ -1,44 +1,38 @@
-"""The base class of every model."""
+"""The base classes of every model: the core that the shared layers use, as a statsmodels model."""
 
-from collections.abc import Hashable
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_arrays import design_for_new_arrays
 from cearegress.data.from_formula import design_for_new_rows
-from cearegress.data.sample import Layout, Patients, Sample
-from cearegress.estimation.estimator import MODEL_BASED, Estimator, Fit, Working
-from cearegress.estimation.misfit import Cells
-from cearegress.estimation.profiling import Surface
-from cearegress.exceptions import CEAError, NoLikelihoodError, UnavailableError
+from cearegress.data.sample import Sample
+from cearegress.estimation.finishing import finish, row_notes
+from cearegress.estimation.fit import Fit, Settings
+from cearegress.estimation.model_core import FrequentistCore, ModelCore
+from cearegress.exceptions import CEAError, NoLikelihoodError
+from cearegress.results import saving
+from cearegress.results.fitted import CEResults
+from cearegress.results.wrapper import CEResultsWrapper
 
 
-class CEModel(LikelihoodModel):
-    """A joint model of cost and effect.
+class CEModel(ModelCore, LikelihoodModel):
+    """A joint model of cost and effect."""
 
-    A family supplies `_estimator`, and `_predict` unless its means are linear.
-    """
-
-    families: ClassVar[dict[str, type["CEModel"]]] = {}
-    _results_class: ClassVar[type[Any]]
+    results_class = CEResults
     endog: Any
     exog: Any
 
-    def __init_subclass__(cls) -> None:
-        CEModel.families.setdefault(cls.__name__, cls)
-
-    def _attach(self, sample: Sample, options: dict[str, Any]) -> None:
-        """Initialise from validated data and the family's own options."""
-        self._sample, self._options = sample, options
+    def attach(self, sample: Sample, options: Any = None) -> None:
+        """Initialise from a sample, whose patients are absent if they were removed."""
+        super().attach(sample, options)
         layout, patients = sample.layout, sample.patients
-        if patients is not None and "weights" in patients.extra:
-            self._options = options | {"weighted": True}
         if patients is None:
             outcomes, design = np.empty((0, 2)), np.empty((0, len(layout.names)))
         else:
@@ -46,106 +40,27 @@ class CEModel(LikelihoodModel):
         index = None if patients is None else patients.index
         names = [layout.equations[key].outcome for key in OUTCOMES]
         # No formula metadata goes to statsmodels, whose handling of it differs between releases.
-        super().__init__(
+        LikelihoodModel.__init__(
+            self,
             pd.DataFrame(outcomes, index=index, columns=names, copy=False),
             pd.DataFrame(design, index=index, columns=layout.names, copy=False),
             hasconst=False,
         )
-        self.data.xnames = layout.names
-        of_means = layout.names[: layout.spans["effect"].stop]
-        self.k_constant = sum(name.endswith(("_Intercept", "_const")) for name in of_means)
+        self.data.xnames = self.parameter_names()
+        self.k_constant = sum(name.endswith(("_Intercept", "_const")) for name in self.exog_names)
         if patients is None:
             self.endog = self.exog = self.data.endog = self.data.exog = None
 
-    @classmethod
-    def _build(cls, sample: Sample, options: dict[str, Any]) -> Self:
-        model = cls.__new__(cls)
-        model._attach(sample, options)
-        return model
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._build, (self._sample, self._options)
+        return saving.restore_model, (saving.pack(self),)
 
-    def _without_data(self) -> Self:
-        return self._build(Sample(self._layout, None), self._options)
+    def __copy__(self) -> Self:
+        return self.from_sample(self.sample, self.options)
 
-    @property
-    def _layout(self) -> Layout:
-        return self._sample.layout
-
-    @property
-    def _patients(self) -> Patients:
-        if self._sample.patients is None:
-            raise UnavailableError(
-                "This needs the patients' data, which remove_data() took out. "
-                "Ask for it before removing the data, or fit the model again."
-            )
-        return self._sample.patients
-
-    @property
-    def arms(self) -> tuple[Any, ...]:
-        """The arm labels, control first."""
-        return self._layout.arms
-
-    @property
-    def nobs(self) -> int:
-        """The number of patients analysed."""
-        return sum(self._layout.counts)
-
-    def _estimator(self, fit: Fit) -> Estimator:
-        """The batched estimator that repeats ``fit`` under case weights."""
-        raise NotImplementedError
-
-    def _working(self, fit: Fit) -> Working:
-        """The regression whose leverages correct a clustered covariance."""
-        return Working()
-
-    def _outcome_weights(self) -> Array:
-        """How much each patient's recorded cost and effect count in a raw mean."""
-        weights = self._patients.extra.get("weights", np.ones(1))
-        return np.broadcast_to(weights[:, None], self._patients.outcomes.shape)
-
-    def _misfit(self, fit: Fit, cells: Cells) -> list[str]:
-        """Where the fit departs from the raw data of these subgroups."""
-        patients, notes = self._patients, []
-        fitted, weights = self._fitted(fit), self._outcome_weights()
-        for side, key in enumerate(OUTCOMES):
-            advice = (
-                f"Let the {key} formula hold the arm's interaction with every combination of "
-                f"{listing(cells.by)}, or use SURRatioModel with such a formula."
-            )
-            notes += cells.mean_notes(
-                f"mean {key}", patients.outcomes[:, side], fitted[:, side], weights[:, side], advice
-            )
-        if (residuals := self._equal_spread(fit, fitted)) is not None:
-            for side, key in enumerate(OUTCOMES):
-                notes += cells.spread_notes(key, residuals[:, side], self._spread_advice(cells.by))
-        return notes
-
-    def _fitted(self, fit: Fit) -> Array:
-        """Each patient's fitted cost and effect."""
-        return self._predict(fit.params, self._patients.exog, self._patients.arm)
-
-    def _equal_spread(self, fit: Fit, fitted: Array) -> Array | None:
-        """Residuals that the covariance takes to be equally spread within an arm, if any."""
-        if fit.settings["cov_type"] not in MODEL_BASED:
-            return None
-        return np.where(self._outcome_weights() > 0, self._patients.outcomes - fitted, np.nan)
-
-    def _spread_advice(self, by: tuple[Hashable, ...]) -> str:
-        return "Fit with a robust cov_type, such as 'HC0'."
-
-    def _surface(self, fit: Fit) -> Surface:
-        """The likelihood that ``fit`` has, for profile intervals."""
-        raise NotImplementedError
-
-    def _predict(self, params: Array, design: Array, arm: Array | None) -> Array:
-        """Mean cost and effect for rows of the joined design, shaped (rows, 2).
-
-        ``arm`` is None if the rows came already coded in a way that does not show it.
-        """
-        spans = [self._layout.spans[key] for key in OUTCOMES]
-        return np.column_stack([design[:, span] @ params[span] for span in spans])
+    @classmethod
+    def _build(cls, sample: Sample, options: dict[str, Any]) -> ModelCore:
+        """Open a model that was pickled in format 1. Those pickles name this method."""
+        return saving.upgraded(cls, sample, options)[0]
 
     def loglike(self, params: Any) -> float:
         """Not available: this estimator has no likelihood."""
@@ -187,15 +102,79 @@ class CEModel(LikelihoodModel):
         DataFrame
             Columns ``cost`` and ``effect``. A row with a missing covariate gives NaN.
         """
-        params, layout = self._checked_params(params), self._layout
+        params, layout = self._checked_params(params), self.layout
         if exog is None:
-            patients = self._patients
-            values, index = self._predict(params, patients.exog, patients.arm), patients.index
+            patients = self.patients
+            values, index = self.predict_rows(params, patients.exog, patients.arm), patients.index
         elif transform and layout.equations["cost"].formula is not None:
             design, arm, complete, data = design_for_new_rows(layout, exog)
             values, index = np.full((len(data), 2), np.nan), data.index
-            values[complete] = self._predict(params, design, arm)
+            values[complete] = self.predict_rows(params, design, arm)
         else:
-            values = self._predict(params, *design_for_new_arrays(layout, exog))
+            values = self.predict_rows(params, *design_for_new_arrays(layout, exog))
             index = exog.index if isinstance(exog, pd.DataFrame) else None
         return pd.DataFrame(values, index=index, columns=list(OUTCOMES))
+
+
+class FrequentistModel(FrequentistCore, CEModel):
+    """The base of a model that solves estimating equations.
+
+    A family writes ``from_formula``, `solve` and `estimator`, and its ``fit`` returns `finished`.
+    The manual's page on adding a model has a worked example.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> issubclass(cea.SURRatioModel, cea.extend.FrequentistModel)
+    True
+    """
+
+    def finished(
+        self,
+        settings: Settings,
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+    ) -> CEResultsWrapper:
+        """Solve the model, then add its covariance, degrees of freedom and diagnostics.
+
+        Parameters
+        ----------
+        settings : Settings
+            The checked keywords of ``fit``.
+        cov_kwds : dict, optional
+            The clusters, as in ``{"groups": "site"}``.
+        n_jobs : int, optional
+            The workers for a bootstrap covariance.
+
+        Returns
+        -------
+        results
+        """
+        model, fit = finish(self, settings, cov_kwds, n_jobs)
+        return CEResultsWrapper(model.results_class(model, fit))
+
+
+class PosteriorModel(CEModel):
+    """The base of a model whose ``fit`` draws from a posterior, and returns `finished`.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> issubclass(cea.BayesianCEModel, cea.extend.PosteriorModel)
+    True
+    """
+
+    def finished(self, fit: Fit) -> CEResultsWrapper:
+        """Check the rows, and give the results.
+
+        Parameters
+        ----------
+        fit : Fit
+            From `posterior_fit`.
+
+        Returns
+        -------
+        results
+        """
+        fit = replace(fit, notes=(*fit.notes, *row_notes(self)))
+        return CEResultsWrapper(self.results_class(self, fit))

@@ -31,6 +31,8 @@ class Description:
     A fit is ``joint`` unless it has no covariance between cost and effect.
     ``covariates_of`` and ``modifiers_of`` hold those of each outcome alone, where they are known.
     ``steps`` are sentences on how the rows and values were chosen.
+    ``estimator`` is one on how the means were found, if not by averaging predictions.
+    ``statistics`` names the facts that say how one fit turned out, rather than what was done.
     """
 
     model: str
@@ -50,6 +52,9 @@ class Description:
     covariates_of: dict[str, tuple[str, ...]] | None = None
     modifiers_of: dict[str, tuple[str, ...]] | None = None
     steps: tuple[str, ...] = ()
+    estimator: str = ""
+    # The default serves records and pickles that were written before this field.
+    statistics: tuple[str, ...] = ("Log-likelihood", "Residual correlation", "DIC")
 
     @property
     def imputation(self) -> list[str]:

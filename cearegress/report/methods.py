@@ -6,20 +6,21 @@ from cearegress.report import numbers
 from cearegress.report.description import Description
 from cearegress.report.sections import METHOD_NAMES, source_of_probabilities
 
-# Facts that describe how one fit turned out, rather than what was done.
-FIT_STATISTICS = ("Log-likelihood", "Residual correlation", "DIC")
-
 
 def methods_paragraph(
     description: Description, means: ArmMeans, linear_method: str, ratio_method: str, alpha: float
 ) -> str:
     """What was done, in sentences that can go into a paper."""
-    facts = {key: text for key, text in description.facts.items() if key not in FIT_STATISTICS}
+    facts = {
+        key: text for key, text in description.facts.items() if key not in description.statistics
+    }
     sentences = [f"Model: {description.model}."]
     if formulas := description.formulas:
         sentences.append(f"The formulas were {formulas['cost']} and {formulas['effect']}.")
     sentences += description.steps
-    if description.covariates:
+    if description.estimator:
+        sentences.append(description.estimator)
+    elif description.covariates:
         sentences.append(
             f"Means were adjusted for {', '.join(description.covariates)}, by predicting every "
             "patient under each arm and averaging."

@@ -128,7 +128,9 @@ def _net_benefit_note(means: ArmMeans, wtp: Array | None) -> str:
 
 def _method_notes(description: Description, means: ArmMeans) -> list[str]:
     notes = []
-    if description.covariates:
+    if description.estimator:
+        notes.append(description.estimator)
+    elif description.covariates:
         note = (
             f"Means are adjusted for {', '.join(description.covariates)}: predicted for every "
             f"patient{' under each arm' * (len(means.arms) > 1)}, then averaged."

@@ -41,6 +41,8 @@ def write_record(description: Description, groupings: Sequence[ArmMeans]) -> str
         "covariates_of": description.covariates_of,
         "modifiers_of": description.modifiers_of,
         "steps": description.steps,
+        "estimator": description.estimator,
+        "statistics": description.statistics,
         "coefficients": None
         if coefficients is None
         else vars(coefficients) | {"df": _write_freedom(coefficients.df)},
@@ -148,6 +150,8 @@ def _read_description(record: dict[str, Any]) -> Description:
         covariates_of=_by_outcome(record.get("covariates_of")),
         modifiers_of=_by_outcome(record.get("modifiers_of")),
         steps=tuple(record.get("steps", ())),
+        estimator=record.get("estimator", ""),
+        statistics=tuple(record.get("statistics", Description.statistics)),
     )
 
 

@@ -1,21 +1,40 @@
 """What the results of censored fits share."""
 
+from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
 from cearegress._arguments import strict_keywords
+from cearegress.data.censoring import CensoringPlan
 from cearegress.decision.labels import make_index
-from cearegress.estimation.censoring import CensoredSample
+from cearegress.estimation.censoring import CensoredArm
 from cearegress.exceptions import CEAError
 from cearegress.report.documents.content import Figure
 from cearegress.report.plots import diagnostics
 from cearegress.report.plots.style import Units
+from cearegress.report.text_table import Table
 from cearegress.results.fitted import CEResults
+
+_COLUMNS = {
+    "outcome": ("Outcome", ""),
+    "complete": ("Complete", ","),
+    "censored": ("Censored", ".1%"),
+    "largest_weight": ("Largest weight", ".2f"),
+    "effective_size": ("Effective sample size", ",.1f"),
+}
+
+
+def censoring_facts(plan: CensoringPlan) -> dict[str, str]:
+    """The line on censoring at the top of a summary."""
+    if not plan.by_time:
+        return {"Censoring": "on the outcomes' own scales"} if plan.kind else {}
+    effect = "" if plan.longest is None else "; the effect is restricted survival"
+    return {"Censoring": f"loss to follow-up, horizon {plan.horizon:g}{effect}"}
 
 
 class CensoredResults(CEResults):
-    """Results whose ``details`` describe their censoring."""
+    """Results whose ``details`` describe the censoring, which the model has as ``censored``."""
 
     def censoring(self) -> pd.DataFrame:
         """How much each arm is censored.
@@ -26,11 +45,11 @@ class CensoredResults(CEResults):
             By arm: the ``outcome`` concerned, the number ``complete``, the share ``censored``
             and, for a weighted fit, the ``largest_weight`` and the weights' ``effective_size``.
         """
-        rows = self._fit.details["censoring"]
+        rows: tuple[CensoredArm, ...] = self._fit.details.censoring
         if not rows:
             raise CEAError("No value is censored.")
-        index = make_index(["arm"], [(self.model.arms[row["arm"]],) for row in rows])
-        return pd.DataFrame(rows, index=index).drop(columns="arm")
+        index = make_index(["arm"], [(self.model.arms[row.arm],) for row in rows])
+        return pd.DataFrame(map(asdict, rows), index=index).drop(columns="arm").dropna(axis=1)
 
     @strict_keywords
     def plot_censoring(self, outcome: str | None = None, *, ax: Any = None) -> Any:
@@ -46,13 +65,22 @@ class CensoredResults(CEResults):
         -------
         matplotlib.axes.Axes
         """
-        first, model = self.censoring()["outcome"].iloc[0], self.model
-        sample = CensoredSample(model._layout, model._patients, model._options)
-        return diagnostics.censoring(
-            *sample.steps(outcome or ("cost" if first == "both" else first)), ax
+        first, sample = self.censoring()["outcome"].iloc[0], self.model.censored
+        curves, scale = sample.steps(outcome or ("cost" if first == "both" else first))
+        return diagnostics.censoring(curves, scale, ax)
+
+    def _tables(self) -> tuple[Table, ...]:
+        if not self._fit.details.censoring:
+            return ()
+        table = self.censoring()
+        header = ("Arm", *(_COLUMNS[name][0] for name in table))
+        rows = tuple(
+            (str(arm), *(format(row[name], _COLUMNS[name][1]) for name in table))
+            for arm, row in zip(table.index, table.to_dict("records"), strict=True)
         )
+        return (Table("Censoring", header, rows, labels=2),)
 
     def _figures(self, wtp: float, units: Units) -> list[Figure]:
-        if not self._fit.details["censoring"] or self.model._sample.patients is None:
+        if not self._fit.details.censoring or self.model.sample.patients is None:
             return []
         return [Figure("censoring", "Censoring curves", lambda ax: self.plot_censoring(ax=ax))]

@@ -1,48 +1,50 @@
-"""The base class of every fitted model's results, and their statsmodels wrapper."""
+"""The base class of every fitted model's results."""
 
 import contextlib
 import copy
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodModelResults
 
-from cearegress._arguments import check_count, check_seed, listing, strict_keywords
+from cearegress._arguments import check_count, check_seed, strict_keywords
 from cearegress._arrays import Array, Seed
-from cearegress.data.formula import OUTCOMES
-from cearegress.data.repeats import repeat_notes
+from cearegress.data.sample import Sample
 from cearegress.data.subgroups import Subgroups, find_subgroups
-from cearegress.decision.arm_means import ArmMeans, Draws
-from cearegress.estimation.clustering import ClusteredEstimator, with_clusters
-from cearegress.estimation.estimability import with_unknown_variances
-from cearegress.estimation.estimator import MODEL_BASED, Estimator, Fit
+from cearegress.decision.arm_means import ArmMeans
+from cearegress.estimation.fit import Fit, Posterior
 from cearegress.estimation.misfit import Cells
-from cearegress.estimation.profiling import Profile
-from cearegress.estimation.resampling import REFIT_FAILURE, Bootstrap, Replicates, failure_note
-from cearegress.estimation.standardisation import Standardisation, count_patients, posterior_means
+from cearegress.estimation.resampling import Replicates
 from cearegress.exceptions import (
     CEAError,
     DataError,
-    DesignWarning,
-    SuspectValueWarning,
     UnavailableError,
-    warn,
 )
-from cearegress.inference.combinations import Scalar, skewness_constant
-from cearegress.inference.freedom import Freedom, degrees
-from cearegress.inference.intervals import BOOTSTRAP_METHODS
-from cearegress.models.base import CEModel
-from cearegress.report.description import Coefficients, Description
+from cearegress.inference.combinations import Scalar
+from cearegress.inference.freedom import Freedom
+from cearegress.report.description import Description
 from cearegress.report.text_table import Table
 from cearegress.results import saving
+from cearegress.results.describing import describe
+from cearegress.results.posterior import PosteriorDistribution
 from cearegress.results.reporting import Reporting
 from cearegress.results.restrictions import Restrictions
-from cearegress.results.source import ANALYTIC_METHODS, DEFAULT_REPS
+from cearegress.results.sampling import SamplingDistribution
+from cearegress.results.source import DEFAULT_REPS
+from cearegress.results.wrapper import CEResultsWrapper
+
+
+def _uncertainty(
+    model: Any, fit: Fit, replicates: Replicates | None
+) -> SamplingDistribution | PosteriorDistribution:
+    if fit.posterior is None:
+        return SamplingDistribution(model, fit, replicates)
+    return PosteriorDistribution(model, fit.posterior)
 
 
 class CEResults(Reporting, Restrictions, LikelihoodModelResults):
@@ -52,27 +54,30 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
     ``pvalues``, ``cov_params()``, ``nobs``, ``llf``, ``aic`` and ``bic``.
     """
 
-    _title: ClassVar[str]
-    model: CEModel
+    # A `ModelCore` that is also a statsmodels model.
+    model: Any
 
     def __init__(
         self,
-        model: CEModel,
+        model: Any,
         fit: Fit,
         replicates: Replicates | None = None,
         known: tuple[ArmMeans, ...] = (),
     ) -> None:
         super().__init__(model, fit.params, normalized_cov_params=fit.covariance, scale=1.0)
-        self._fit, self._replicates = fit, replicates
+        self._fit, self._uncertainty = fit, _uncertainty(model, fit, replicates)
         self._known = {means.by: means for means in known}
-        self._workers: tuple[int | None, bool | None] = (None, None)
         self.cov_params_default = fit.covariance
-        self.cov_type = fit.settings["cov_type"]
+        self.cov_type = fit.settings.cov_type
         self.use_t = fit.df != math.inf
-        self.method = fit.settings["method"]
+        self.method = fit.settings.method
         self.nobs = model.nobs
         self.df_model = len(fit.params) - model.k_constant
         self.df_resid = 2 * model.nobs - len(fit.params)
+
+    @property
+    def _title(self) -> str:
+        return type(self.model).__name__
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.nobs:,} patients; call summary(wtp=...)>"
@@ -106,7 +111,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
     @property
     def resid(self) -> pd.DataFrame:
         """Each patient's cost and effect less their predictions."""
-        return self.model._patients.outcomes - self.fittedvalues
+        return self.model.patients.outcomes - self.fittedvalues
 
     @strict_keywords
     def predict(self, exog: Any = None, transform: bool = True) -> pd.DataFrame:
@@ -134,7 +139,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> "CEResultsWrapper":
+    ) -> CEResultsWrapper:
         """Resample patients within arms, or whole clusters if the fit has them, and refit.
 
         Parameters
@@ -167,22 +172,22 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
     @property
     def failed_replicates(self) -> int:
         """How many bootstrap replicates could not be fitted."""
-        return 0 if self._replicates is None else int((~self._replicates.succeeded).sum())
+        return 0 if self._replicates is None else self._replicates.failures
 
-    def _sampled(self, name: str) -> float:
-        if not self._posterior:
+    def _draws_behind(self, name: str) -> Posterior:
+        if self._fit.posterior is None:
             raise UnavailableError(f"{name} is only for results with posterior draws.")
-        return self._fit.details[name]
+        return self._fit.posterior
 
     @property
     def effective_sample_size(self) -> float:
         """How many independent draws a posterior's are worth, for the worst quantity."""
-        return self._sampled("effective_sample_size")
+        return self._draws_behind("effective_sample_size").effective_size
 
     @property
     def rhat(self) -> float:
         """The largest R-hat of a posterior's chains; 1 for exact draws."""
-        return self._sampled("rhat")
+        return self._draws_behind("rhat").rhat
 
     def remove_data(self) -> None:
         """Remove every patient-level value, in place.
@@ -190,11 +195,11 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         The tables keep working, overall and by each category that interacts with the arm or
         was asked for before. Other results of the same model keep their data.
         """
-        if self.model._sample.patients is not None:
+        if self.model.sample.patients is not None:
             for by in self._groupings():
                 self._fullest_means(by)
-            self.model = self.model._without_data()
-            self.__dict__.pop("_estimator", None)
+            self.model = self.model.from_sample(Sample(self.model.layout, None), self.model.options)
+            self._uncertainty = _uncertainty(self.model, self._fit, self._replicates)
 
     @strict_keywords
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -233,15 +238,16 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
     def __copy__(self) -> Self:
         return type(self)(self.model, self._fit, self._replicates, tuple(self._known.values()))
 
-    @cached_property
-    def _estimator(self) -> Estimator:
-        if self.cov_type != "cluster":
-            return self.model._estimator(self._fit)
-        model = self.model
-        fit = replace(self._fit, settings=self._fit.settings | {"cov_type": "HC0"})
-        return ClusteredEstimator(
-            model._estimator(fit), model._working(fit), model._layout, model._patients, fit.params
-        )
+    @property
+    def _replicates(self) -> Replicates | None:
+        own = self._uncertainty
+        return own.replicates if isinstance(own, SamplingDistribution) else None
+
+    @property
+    def _sampling(self) -> SamplingDistribution:
+        if not isinstance(self._uncertainty, SamplingDistribution):
+            raise CEAError("These results carry posterior draws, which take a bootstrap's place.")
+        return self._uncertainty
 
     @property
     def _freedom(self) -> Freedom:
@@ -249,159 +255,83 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
 
     @property
     def _methods(self) -> tuple[str, ...]:
-        if self._posterior:
-            return ("credible", *ANALYTIC_METHODS)
-        profile = () if self._fit.llf is None or self.cov_type == "cluster" else ("profile",)
-        return (*ANALYTIC_METHODS, *profile, *BOOTSTRAP_METHODS)
+        return self._uncertainty.methods
 
     @property
     def _posterior(self) -> bool:
-        return self._fit.draws is not None
+        return self._fit.posterior is not None
+
+    @property
+    def _joint(self) -> bool:
+        return self.cov_type != "classical"
 
     def _profiled(self, means: ArmMeans) -> ArmMeans:
-        groups = self._subgroups(means.by)
-        fitted = Standardisation(self._estimator, groups, self.params[None], None)
-        averaging = fitted.by_group(fitted.averaging_covariance())[0]
-        profile = Profile(self.model._surface(self._fit))
-        return profile.means(means, self._estimator.predictor, groups, averaging)
+        return self._sampling.profiled(means, self._subgroups(means.by))
 
     def _subgroups(self, by: tuple[Hashable, ...]) -> Subgroups:
-        return find_subgroups(self.model._layout, self.model._patients, by)
-
-    def _bootstrap(self, seed: int, n_jobs: int | None, progress: bool | None) -> Bootstrap:
-        patients = self.model._patients
-        return Bootstrap(self._estimator, patients, len(self.params), seed, n_jobs, progress)
+        return find_subgroups(self.model.layout, self.model.patients, by)
 
     def _resampled(
         self, reps: int | None, rng: Seed, n_jobs: int | None, progress: bool | None
     ) -> Self:
-        if self._posterior:
-            raise CEAError("These results carry posterior draws, which take a bootstrap's place.")
-        if self._replicates is not None and reps is None and rng is None:
+        if self._sampling.replicates is not None and reps is None and rng is None:
             return self
         reps = check_count("reps", DEFAULT_REPS if reps is None else reps, 2)
-        everybody = self._subgroups(())
-        replicates, draws = self._bootstrap(check_seed(rng), n_jobs, progress).refit(
-            reps, everybody
-        )
-        results = type(self)(self.model, self._fit, replicates)
-        results._workers = (n_jobs, progress)
-        results._known[()] = results._standardised(everybody, draws, None)
+        sampling, overall = self._sampling.resampled(reps, check_seed(rng), n_jobs, progress)
+        results = type(self)(self.model, self._fit, known=(overall,))
+        results._uncertainty = sampling
         return results
-
-    def _standardised(
-        self, groups: Subgroups, draws: Array | None, covariances: Array | None
-    ) -> ArmMeans:
-        layout, patients = self.model._layout, self.model._patients
-        labels = layout.arms, groups.by, groups.labels, count_patients(layout, patients, groups)
-        if self._posterior:
-            values, covariance, sampled = posterior_means(self._estimator, groups, self._fit)
-            return ArmMeans(*labels, values, covariance, draws=sampled)
-        means = Standardisation(self._estimator, groups, self.params[None], None)
-        return ArmMeans(
-            *labels,
-            means.values[0],
-            means.covariance()[0],
-            means.freedom(self._fit.df),
-            draws=None if draws is None else Draws(draws, covariances, *means.influence_moments()),
-        )
 
     def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
         known = self._known.get(by)
         studentised &= self._replicates is not None
         if not known or (studentised and known.draws and known.draws.covariances is None):
-            groups, draws, covariances = self._subgroups(by), None, None
-            if self._replicates is not None:
-                bootstrap = self._bootstrap(self._replicates.seed, *self._workers)
-                draws, covariances = bootstrap.means(self._replicates, groups, studentised)
-            self._known[by] = self._checked(self._standardised(groups, draws, covariances), groups)
-        elif known.misfit is None and self.model._sample.patients is not None:
+            groups = self._subgroups(by)
+            self._known[by] = self._checked(self._uncertainty.means(groups, studentised), groups)
+        elif known.misfit is None and self.model.sample.patients is not None:
             self._known[by] = self._checked(known, self._subgroups(by))
         return self._known[by]
 
     def _checked(self, means: ArmMeans, groups: Subgroups) -> ArmMeans:
         """The means, with what cannot be estimated, and what the model does not fit."""
-        model, patients = self.model, self.model._patients
-        assumed = self._posterior or self.cov_type in MODEL_BASED
-        if not assumed or self._replicates is not None:
-            counted = model._outcome_weights() > 0
-            means = with_unknown_variances(
-                means,
-                model._layout,
-                patients,
-                groups,
-                counted,
-                lambda: model._working(self._fit).weights,
-            )
-        split = len(groups.labels) > 1
-        misfit = model._misfit(self._fit, Cells(means.arms, patients, groups)) if split else []
-        return replace(means, misfit=tuple(misfit))
-
-    def _understated(self, positions: Iterable[int]) -> str | None:
-        """Say which of these coefficients have standard errors that rest on a single cluster."""
-        hidden = self._fit.details.get("understated", ())
-        if not (names := [self.model.exog_names[i] for i in positions if i in hidden]):
-            return None
-        return (
-            f"The coefficients {listing(names, most=4)} rest on a single cluster, so their "
-            "standard errors are too small and their tests are not valid."
-        )
+        if not self._posterior:
+            means = self._sampling.with_unknown_variances(means, groups)
+        if len(groups.labels) == 1:
+            return replace(means, misfit=())
+        cells = Cells(means.arms, self.model.patients, groups)
+        return replace(means, misfit=tuple(self.model.misfit(self._fit, cells)))
 
     def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
         matrix, values = super()._restrictions(r_matrix)
-        if problem := self._understated(np.flatnonzero(matrix.any(axis=0)).tolist()):
-            warn(problem, DesignWarning)
+        if not self._joint and all(matrix[:, s].any() for s in self.model.layout.spans.values()):
+            raise CEAError("The classical covariance cannot test cost and effect together.")
+        if not self._posterior:
+            self._sampling.check_parameters(np.asarray(matrix.any(axis=0)))
         return matrix, values
 
     def _fullest_means(self, by: tuple[Hashable, ...]) -> ArmMeans:
-        possible = self.model._sample.patients is not None and "bootstrap-t" in self._methods
+        possible = self.model.sample.patients is not None and "bootstrap-t" in self._methods
         return self._arm_means(by, studentised=possible)
 
     def _groupings(self) -> list[tuple[Hashable, ...]]:
-        if self.model._sample.patients is None:
+        if self.model.sample.patients is None:
             return sorted(self._known, key=len)
         groupings: list[tuple[Hashable, ...]] = [()]
-        for name in self.model._layout.modifiers:
+        for name in self._description.modifiers:
             with contextlib.suppress(DataError):  # a continuous modifier has no subgroups
                 groupings.append(self._subgroups((name,)).by)
         return groupings
 
     def _parameters(self, method: str) -> dict[str, Scalar]:
-        if problem := self._understated(range(len(self.params))):
-            warn(problem, DesignWarning)
-        df = (degrees(self._fit.df, row) for row in np.eye(len(self.params)))
-        items = [Scalar(*own) for own in zip(self.params, self.bse, df, strict=True)]
-        if method == "profile":
-            profile = Profile(self.model._surface(self._fit))
-            items = [profile.parameter(i, item) for i, item in enumerate(items)]
-        elif self._fit.draws is not None:
-            items = [replace(item, draws=self._fit.draws[:, i]) for i, item in enumerate(items)]
-        elif self._replicates is not None and method in BOOTSTRAP_METHODS:
-            draws, errors = self._replicates.params[self._replicates.succeeded], None
-            acceleration = np.zeros(len(items))
-            if method == "bootstrap-t":
-                bootstrap = self._bootstrap(self._replicates.seed, *self._workers)
-                draws, errors = bootstrap.parameter_errors(self._replicates)
-            elif method == "bca":
-                fit = self._estimator.linearise(self.params[None], None)
-                acceleration = skewness_constant(*fit.influence_moments())
-            items = [
-                replace(
-                    item,
-                    draws=draws[:, i],
-                    draw_se=None if errors is None else errors[:, i],
-                    acceleration=float(acceleration[i]),
-                )
-                for i, item in enumerate(items)
-            ]
-        return dict(zip(self.model.exog_names, items, strict=True))
+        return dict(zip(self.model.exog_names, self._uncertainty.parameters(method), strict=True))
 
     def _facts(self) -> dict[str, str]:
-        """The family's own lines at the top of a summary."""
-        raise NotImplementedError
+        """The family's own lines at the top of a summary, which say what was done."""
+        return {"Estimator": self.method, "Standard errors": self.cov_type}
 
-    def _likelihood_facts(self) -> dict[str, str]:
-        if self._fit.llf is None:
+    def _statistics(self) -> dict[str, str]:
+        """The lines after them, which say how this one fit turned out."""
+        if self._fit.llf is None or self._posterior:
             return {}
         return {"Log-likelihood": f"{self.llf:,.2f} (AIC {self.aic:,.2f}, BIC {self.bic:,.2f})"}
 
@@ -409,136 +339,19 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         """The family's own tables in a summary."""
         return ()
 
-    def _blocks(self) -> dict[str, dict[str, int]]:
-        """The titled tables in which the parameters are shown."""
-        layout, names, blocks = self.model._layout, self.model.exog_names, {}
-        for key in OUTCOMES:
-            equation, start = layout.equations[key], layout.spans[key].start
-            title = f"{key.capitalize()} equation: {equation.formula or equation.outcome}"
-            blocks[title] = {term: start + i for i, term in enumerate(equation.terms)}
-        others = {names[i]: i for i in range(layout.spans["effect"].stop, len(names))}
-        return blocks | ({"Other parameters": others} if others else {})
-
     @cached_property
     def _description(self) -> Description:
-        layout, fit = self.model._layout, self._fit
-        facts, notes = self._facts(), [*layout.notes, *fit.notes]
-        if count := fit.details.get("clusters"):
-            facts["Clusters"] = f"{count:,}, with small-sample corrections and Student's t"
-            notes += filter(None, [self._understated(range(len(self.params)))])
-        if self.model._options.get("weighted"):
-            facts["Weights"] = "treated as known"
-        if fit.draws is not None:
-            facts["Draws"] = (
-                f"{len(fit.draws):,} (effective {self.effective_sample_size:,.0f}, "
-                f"R-hat {self.rhat:.3f}), seed {fit.seed}"
-            )
-        if (replicates := self._replicates) is not None:
-            facts["Bootstrap"] = (
-                f"{len(replicates.params):,} replicates "
-                f"{'of whole clusters' if count else 'within arms'} "
-                f"({self.failed_replicates:,} failed), seed {replicates.seed}"
-            )
-            notes += filter(None, [failure_note(replicates.succeeded, REFIT_FAILURE)])
-        further = [
-            f"The {key} formula was {equation.formula}."
-            for key, equation in layout.equations.items()
-            if key not in OUTCOMES
-        ]
-        return Description(
-            model=self._title,
-            facts=facts,
-            treatment=None if layout.treatment is None else str(layout.treatment),
-            formulas={k: text for k in OUTCOMES if (text := layout.equations[k].formula)},
-            covariates=layout.covariates,
-            modifiers=layout.modifiers,
-            slopes=layout.slopes,
-            dropped=layout.dropped,
-            unassigned=layout.unassigned,
-            coefficients=Coefficients(
-                tuple(self.model.exog_names), fit.params, fit.covariance, self._blocks(), fit.df
-            ),
-            unadjusted=fit.unadjusted,
+        own = describe(self.model, self._fit, self._title, self._facts(), self._statistics())
+        return replace(
+            own,
+            facts=own.facts | self._uncertainty.facts(),
             tables=self._tables(),
-            notes=tuple(notes),
+            notes=(*own.notes, *self._uncertainty.notes()),
             joint=self._joint,
-            covariates_of={key: layout.columns_of(key, with_arm=False) for key in OUTCOMES},
-            modifiers_of={key: layout.columns_of(key, with_arm=True) for key in OUTCOMES},
-            steps=(*further, *layout.steps),
         )
 
 
-class CEResultsWrapper(LikelihoodResultsWrapper):
-    """Labels parameters with pandas, as statsmodels' wrappers do."""
-
-    _wrap_attrs: ClassVar = {
-        **dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns"),
-        "normalized_cov_params": "cov",
-    }
-    _wrap_methods: ClassVar[dict[str, str]] = {}
-
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """The covariance of the parameters, or of combinations of them, as in statsmodels."""
-        covariance = self._results.cov_params(*args, **kwargs)
-        whole = covariance is self._results.cov_params_default
-        return self.model.data.wrap_output(covariance.copy(), "cov") if whole else covariance
-
-    def conf_int(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
-        return self._results.conf_int(*args, **kwargs)
-
-    def save(self, *args: Any, **kwargs: Any) -> None:
-        self._results.save(*args, **kwargs)
-
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """Open saved results, as `CEResults.load` does."""
-        return saving.read(fname)
-
-    conf_int.__doc__, save.__doc__ = CEResults.conf_int.__doc__, CEResults.save.__doc__
-
-    def __repr__(self) -> str:
-        return repr(self._results)
-
-    def _repr_html_(self) -> str:
-        return self._results._repr_html_()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return CEResultsWrapper, (self._results,)
-
-
-def finished(
-    model: CEModel, fit: Fit, cov_kwds: Mapping[str, Any] | None = None
-) -> CEResultsWrapper:
-    """The results of any fit, with its clusters if there are any, and the checks on its rows."""
-    if cov_kwds:
-        model, fit = _clustered(model, fit, cov_kwds["groups"])
-    notes = [warn(message, SuspectValueWarning) for message in model._layout.suspect]
-    notes += repeat_notes(model._layout, model._patients)
-    fit = replace(fit, notes=(*fit.notes, *notes))
-    return CEResultsWrapper(model._results_class(model, fit))
-
-
-def _clustered(model: CEModel, fit: Fit, groups: Any) -> tuple[CEModel, Fit]:
-    """An HC0 fit, with its covariance replaced by the clustered one."""
-    sample, notes = with_clusters(model._layout, model._patients, groups)
-    model = model._build(sample, model._options)
-    estimator = ClusteredEstimator(
-        model._estimator(fit), model._working(fit), model._layout, model._patients, fit.params
-    )
-    linearised = estimator.linearise(fit.params[None], None)
-    return model, replace(
-        fit,
-        covariance=linearised.parameter_covariance(None)[0],
-        settings=fit.settings | {"cov_type": "cluster"},
-        details=fit.details
-        | {"clusters": linearised.patients, "understated": estimator.understated},
-        unadjusted=None,  # its two-sample errors would ignore the clusters
-        notes=(*fit.notes, *notes),
-        df=estimator.freedom,
-    )
-
-
 def restore(state: dict[str, Any]) -> CEResults:
-    """Rebuild saved results. Files name this function and the wrapper, so neither may move."""
+    """Rebuild saved results. Files name this function, so its path must keep importing."""
     model, *parts = saving.unpack(state)
-    return model._results_class(model, *parts)
+    return model.results_class(model, *parts)

@@ -18,7 +18,7 @@ from cearegress.exceptions import BootstrapWarning, CEAError, CEAWarning, warn
 from cearegress.inference.bootstrap import by_cluster, run_bootstrap, stratified
 from cearegress.prepare.imputation import Departure, Imputer
 from cearegress.prepare.imputing import completed_tables
-from cearegress.results.pooled import PooledResults, pool, unwrapped
+from cearegress.results.pooled import PooledResults, Resamples, pool, unwrapped
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,11 @@ class _ImputeAndAnalyse:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CEAWarning)
             results = unwrapped(self.analyse(table))
-            found = [
-                results._standardised(results._subgroups(m.by), None, None) for m in self.groupings
-            ]
-        for own, wanted in zip(found, self.groupings, strict=True):
-            if (own.arms, own.groups) != (wanted.arms, wanted.groups):
-                raise CEAError(f"The resample lost an arm, or a subgroup of {list(wanted.by)}.")
-        return [means.values for means in found]
+            groups = [results._subgroups(means.by) for means in self.groupings]
+            for own, wanted in zip(groups, self.groupings, strict=True):
+                if (results.model.arms, own.labels) != (wanted.arms, wanted.groups):
+                    raise CEAError(f"The resample lost an arm, or a subgroup of {list(wanted.by)}.")
+            return [results._sampling.values(own) for own in groups]
 
 
 @strict_keywords
@@ -118,10 +116,10 @@ def bootstrap_imputed(
     first = pooled._members[0]
     if first._posterior:
         raise CEAError("A posterior needs no bootstrap. Use pool, which mixes its draws.")
-    keys, cluster = [np.arange(len(imputer.arm))] * 2, first.model._patients.extra.get("cluster")
+    keys, cluster = [np.arange(len(imputer.arm))] * 2, first.model.patients.cluster
     if cluster is None:
         resampler = stratified(seed, imputer.arm, keys)
-    elif first.model._patients.index.equals(imputer.data.index):
+    elif first.model.patients.index.equals(imputer.data.index):
         resampler = by_cluster(seed, cluster, imputer.arm, keys)
     else:
         raise CEAError("To resample clusters, analyse must keep every row of the data, in order.")
@@ -142,9 +140,9 @@ def bootstrap_imputed(
     note = failure_note(usable, f"most often with: {commonest.rstrip('.')}")
     unit = "within arms" if cluster is None else "of whole clusters"
     failed = int((~usable).sum())
-    resampled = {
-        "draws": {means.by: values[usable] for means, values in zip(groupings, found, strict=True)},
-        "fact": f"{reps:,} replicates {unit}, each imputed once ({failed:,} failed), seed {seed}",
-        "notes": [warn(note, BootstrapWarning)] if note else [],
-    }
+    resampled = Resamples(
+        {means.by: values[usable] for means, values in zip(groupings, found, strict=True)},
+        f"{reps:,} replicates {unit}, each imputed once ({failed:,} failed), seed {seed}",
+        [warn(note, BootstrapWarning)] if note else [],
+    )
     return PooledResults(pooled._members, resampled)

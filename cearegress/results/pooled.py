@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,29 +17,35 @@ from cearegress.exceptions import CEAError
 from cearegress.inference.combinations import Scalar
 from cearegress.inference.freedom import BarnardRubin, Freedom
 from cearegress.inference.rubin import rubin
-from cearegress.report.methods import FIT_STATISTICS
 from cearegress.report.text_table import Table
 from cearegress.results import saving
-from cearegress.results.fitted import CEResults, CEResultsWrapper
+from cearegress.results.fitted import CEResults
 from cearegress.results.published import Estimates
+from cearegress.results.wrapper import CEResultsWrapper
 
-_SETTINGS_THAT_MAY_DIFFER = ("rng", "maxiter", "draws", "reps")
-_OWN_FACTS = (*FIT_STATISTICS, "Bootstrap", "Draws")
+
+@dataclass(frozen=True)
+class Resamples:
+    """From `bootstrap_imputed`: each grouping's draws of the means, and what the summary says."""
+
+    draws: dict[tuple[Hashable, ...], Array]
+    fact: str
+    notes: list[str]
 
 
 def _signature(results: CEResults) -> dict[str, Any]:
-    layout, options = results.model._layout, results.model._options
+    """What must agree among pooled fits. A record's repr leaves out the fields that may differ."""
+    layout, fit = results.model.layout, results._fit
     return {
         "model": type(results.model).__name__,
         "arms": layout.arms,
         "formulas": [(item.outcome, item.formula) for item in layout.equations.values()],
         "parameters": results.model.exog_names,
         "numbers of patients": layout.counts,
-        "options": repr({k: v for k, v in options.items() if not k.endswith("_centres")}),
-        "fit settings": {
-            k: v for k, v in results._fit.settings.items() if k not in _SETTINGS_THAT_MAY_DIFFER
-        },
-        "numbers of clusters": results._fit.details.get("clusters"),
+        "options": repr(results.model.options),
+        "weights": fit.weighted,
+        "fit settings": repr(fit.settings),
+        "numbers of clusters": fit.clusters and fit.clusters.count,
         "kind of inference": results._posterior,
     }
 
@@ -63,13 +69,13 @@ class PooledResults(Estimates):
         Each imputation's own results.
     """
 
-    def __init__(self, results: list[CEResults], resampled: dict[str, Any] | None = None) -> None:
+    def __init__(self, results: list[CEResults], resampled: Resamples | None = None) -> None:
         self._members, self._resamples = results, resampled
         self.results = [CEResultsWrapper(item) for item in results]
         self._known = {}
         first = results[0]
         self._complete = float(
-            first.nobs - max(len(e.terms) for e in first.model._layout.equations.values())
+            first.nobs - max(len(e.terms) for e in first.model.layout.equations.values())
         )
         own = first._description
         assert own.coefficients is not None
@@ -80,7 +86,8 @@ class PooledResults(Estimates):
         )
         if first._posterior:
             values, covariance = self._draws.mean(axis=0), np.cov(self._draws.T)
-        facts = {key: text for key, text in own.facts.items() if key not in _OWN_FACTS}
+        of_one_fit = {*own.statistics, *first._uncertainty.facts()}
+        facts = {key: text for key, text in own.facts.items() if key not in of_one_fit}
         rule = (
             "posterior draws mixed"
             if first._posterior
@@ -93,7 +100,7 @@ class PooledResults(Estimates):
         if first._replicates is not None:
             notes.append("Each imputation's own bootstrap is not used; see bootstrap_imputed.")
         if resampled:
-            facts["Bootstrap"], notes = resampled["fact"], [*notes, *resampled["notes"]]
+            facts["Bootstrap"], notes = resampled.fact, [*notes, *resampled.notes]
         raw = [item._fit.unadjusted for item in results]
         self._described = replace(
             own,
@@ -120,7 +127,7 @@ class PooledResults(Estimates):
 
     @property
     def _draws(self) -> Array:
-        return np.concatenate([m._fit.draws for m in self._members if m._fit.draws is not None])
+        return np.concatenate([m._fit.posterior.draws for m in self._members if m._fit.posterior])
 
     def _parameters(self, method: str) -> dict[str, Scalar]:
         if method != "credible":
@@ -171,17 +178,17 @@ class PooledResults(Estimates):
         if by not in self._known:
             means = self._pooled([item._arm_means(by) for item in self._members])
             if self._resamples:
-                if by not in self._resamples["draws"]:
+                if by not in self._resamples.draws:
                     raise CEAError(
                         f"The replicates were not split by {list(by)}. Pass by= to "
                         "bootstrap_imputed."
                     )
-                means = replace(means, draws=Draws(self._resamples["draws"][by]))
+                means = replace(means, draws=Draws(self._resamples.draws[by]))
             self._known[by] = means
         return self._known[by]
 
     def _groupings(self) -> list[tuple[Hashable, ...]]:
-        return list(self._resamples["draws"]) if self._resamples else self._members[0]._groupings()
+        return list(self._resamples.draws) if self._resamples else self._members[0]._groupings()
 
     @strict_keywords
     def missing_information(self, wtp: float | None = None, by: By = None) -> pd.DataFrame:
@@ -242,12 +249,15 @@ class PooledResults(Estimates):
         saving.write(saved, fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (self._members, saving.encode(self._resamples))
+        return restore, (self._members, saving.codec(Resamples).encode(self._resamples))
 
 
 def restore(members: list[CEResults], resampled: Any) -> PooledResults:
-    """Rebuild saved pooled results. Files name this function, so it may not move."""
-    return PooledResults(members, saving.decode(resampled))
+    """Rebuild saved pooled results. Files name this function, so its path must keep importing."""
+    found = saving.codec(Resamples).decode(resampled)
+    return PooledResults(
+        members, Resamples(**found) if isinstance(found, dict) else found
+    )  # format 1
 
 
 def unwrapped(results: Any) -> CEResults:

@@ -13,6 +13,7 @@ from cearegress.data.subgroups import By, by_columns
 from cearegress.decision import comparisons
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.optimal import Rewards, Utility, check_utility, choice_table
+from cearegress.estimation.fit import Posterior
 from cearegress.estimation.resampling import canonical_order
 from cearegress.exceptions import CEAError
 from cearegress.results.fitted import CEResults
@@ -29,14 +30,14 @@ class PredictiveResults(CEResults):
         """A cost and effect for each row of one arm; ``params`` has one row, or one each."""
         raise NotImplementedError
 
-    def _parameter_draws(self) -> Array:
-        if self._fit.draws is None:
+    def _parameter_draws(self) -> Posterior:
+        if self._fit.posterior is None:
             raise CEAError("This needs a predictive distribution. Call sample_posterior() first.")
-        return self._fit.draws
+        return self._fit.posterior
 
     def _one_patient(self, at: Any, by: By) -> list[Array]:
         """The design row of a patient with these covariates, under each arm."""
-        layout = self.model._layout
+        layout = self.model.layout
         row = at.iloc[0] if isinstance(at, pd.DataFrame) and len(at) == 1 else at
         if (
             by is not None
@@ -57,10 +58,11 @@ class PredictiveResults(CEResults):
 
     def _new_patients(self, by: By, at: Any, draws: int, rng: Seed) -> dict[tuple[Any, ...], Array]:
         """By subgroup, outcomes shaped (arms, draws, 2). Arms share patient and parameters."""
-        posterior, draws = self._parameter_draws(), check_count("draws", draws, 1)
+        sampled, draws = self._parameter_draws(), check_count("draws", draws, 1)
         generator = check_generator(
-            np.random.default_rng([self._fit.seed or 0, 2]) if rng is None else rng
+            np.random.default_rng([sampled.seed, 2]) if rng is None else rng
         )
+        posterior = sampled.draws
         params = posterior[
             generator.permutation(max(draws, len(posterior)))[:draws] % len(posterior)
         ]
@@ -71,7 +73,7 @@ class PredictiveResults(CEResults):
 
         if at is not None:
             return {(): outcomes(self._one_patient(at, by))}
-        patients, groups = self.model._patients, self._subgroups(self._grouped(by).by)
+        patients, groups = self.model.patients, self._subgroups(self._grouped(by).by)
         order, found = canonical_order(patients), {}
         for group, label in enumerate(groups.labels):
             chosen = generator.choice(order[groups.member[order] == group], draws)
@@ -131,7 +133,7 @@ class PredictiveResults(CEResults):
         DataFrame
             As from `cearegress.optimal_treatment`, with any subgroup levels after the arm.
         """
-        values, posterior = check_utility(utility, wtp), self._parameter_draws()
+        values, posterior = check_utility(utility, wtp), self._parameter_draws().draws
         comparisons.require_comparison(self._arm_means(()))
         if utility != "net_benefit":
             found = self._new_patients(by, at, draws, rng)
@@ -151,4 +153,4 @@ class PredictiveResults(CEResults):
 
     def _mean_at(self, posterior: Array, design: Array, arm: int) -> Array:
         """The posterior mean of one design row's means, shaped (1, 2). This is the linear case."""
-        return self.model._predict(self.params, design, None)
+        return self.model.predict_rows(self.params, design, None)

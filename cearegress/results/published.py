@@ -12,11 +12,10 @@ from cearegress._arrays import Seed
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.exceptions import CEAError, UnavailableError
 from cearegress.inference.combinations import Joint, Scalar
-from cearegress.inference.intervals import BOOTSTRAP_METHODS, STUDENTISED_METHODS
+from cearegress.inference.intervals import ANALYTIC_METHODS, BOOTSTRAP_METHODS, STUDENTISED_METHODS
 from cearegress.report.description import Coefficients, Description
 from cearegress.report.record import read_record
 from cearegress.results.reporting import Reporting
-from cearegress.results.source import ANALYTIC_METHODS
 
 
 class Estimates(Reporting):

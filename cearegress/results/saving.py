@@ -5,8 +5,10 @@ the releases of NumPy, pandas, patsy and statsmodels. The names of the records b
 fields, are the format: a new field needs a default, and a renamed one a migration in `unpack`.
 """
 
+import dataclasses
 import os
 import pickle
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import Any
 
@@ -14,15 +16,15 @@ from cearegress._arguments import check_path, listing
 from cearegress._version import __version__
 from cearegress.data.coding import Product
 from cearegress.data.factors import Factor
-from cearegress.data.portable.plain import Codec, Encoded
+from cearegress.data.portable.plain import Codec
 from cearegress.data.portable.references import Reference
 from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.decision.arm_means import ArmMeans, Draws
-from cearegress.estimation.estimator import Fit
+from cearegress.estimation.fit import Account, Clusters, Equations, Fit, Posterior, Settings
+from cearegress.estimation.model_core import ModelCore
 from cearegress.estimation.resampling import Replicates
 from cearegress.exceptions import CEAError, FileWarning, warn
 from cearegress.inference.freedom import Satterthwaite
-from cearegress.models.base import CEModel
 from cearegress.report.files import write_atomically
 from cearegress.results.unpickling import loads
 
@@ -31,49 +33,98 @@ VERSION = 2
 # Copying and sending to workers also pack results, but only a file needs a warning.
 _PACKED: ContextVar[list[Layout] | None] = ContextVar("packed", default=None)
 
-_RECORDS = {
-    record.__name__: record
-    for record in (
-        *(Sample, Layout, Patients, Equation, Product, Factor, Reference),
-        *(Fit, Replicates, ArmMeans, Draws, Satterthwaite),
-    )
-}
+_SHARED_RECORDS = (
+    *(Sample, Layout, Patients, Equation, Product, Factor, Reference),
+    *(Fit, Settings, Account, Equations, Clusters, Posterior),
+    *(Replicates, ArmMeans, Draws, Satterthwaite),
+)
+Upgrade = Callable[
+    [type[ModelCore], Sample, dict[str, Any], dict[str, Any] | None], tuple[Sample, Any, Fit | None]
+]
+# Both are filled by `cearegress.models.registry`.
+MODELS: dict[str, type[ModelCore]] = {}
+UPGRADES: dict[int, Upgrade] = {}
 
 
-def pack(
-    model: CEModel, fit: Fit, replicates: Replicates | None, known: tuple[ArmMeans, ...]
-) -> dict[str, Any]:
-    """The saved form of one results object."""
-    sample = Sample(model._layout.portable(), model._sample.patients)
+def codec(*records: type) -> Codec:
+    """Encodes the shared records and these further ones."""
+    return Codec(_by_name(records))
+
+
+def _by_name(records: Iterable[type]) -> dict[str, Any]:
+    return {record.__name__: record for record in (*_SHARED_RECORDS, *records)}
+
+
+def _family(name: str) -> type[ModelCore] | None:
+    """A registered model of this name, or else a subclass of one."""
+    waiting = list(MODELS.values())
+    for family in waiting:
+        if family.__name__ == name:
+            return family
+        waiting += family.__subclasses__()
+    return None
+
+
+def pack(model: ModelCore, *results: Any) -> dict[str, Any]:
+    """The saved form of a model, and of the fit, replicates and known means of any results."""
+    name, sample = type(model).__name__, Sample(model.layout.portable(), model.sample.patients)
+    if _family(name) is None:
+        raise CEAError(f"{name} could not be loaded again. Pass it to extend.register_model first.")
+    own = [model.options, None if sample.patients is None else sample.patients.further]
+    own += [part for fit in results[:1] for part in (fit.settings, fit.details)]
+    for part in own:
+        if dataclasses.is_dataclass(part) and type(part) not in _by_name(model.records).values():
+            raise CEAError(f"Add {type(part).__name__} to {name}.records, so that it can be saved.")
     if (packed := _PACKED.get()) is not None:
         packed.append(sample.layout)
     return {
         "format_version": VERSION,
         "written_by": __version__,
-        "model": type(model).__name__,
-        "parts": encode([sample, model._options, fit, replicates, known]),
+        "model": name,
+        "parts": codec(*model.records).encode([sample, model.options, *results]),
     }
 
 
 def unpack(state: dict[str, Any]) -> tuple[Any, ...]:
-    """The model, fit, replicates and known means of saved results."""
-    if state["format_version"] > VERSION or state["model"] not in CEModel.families:
+    """The inverse of `pack`."""
+    family = _family(state["model"])
+    if state["format_version"] > VERSION or family is None:
+        own = " If the model is your own, register it first." if family is None else ""
         raise CEAError(
             f"These {state['model']} results were saved by cearegress {state['written_by']} in "
-            f"format {state['format_version']}, which this release cannot open. Upgrade cearegress."
+            f"format {state['format_version']}, which this release cannot open. Upgrade "
+            f"cearegress.{own}"
         )
-    sample, options, *rest = decode(state["parts"])
-    return CEModel.families[state["model"]]._build(sample, options), *rest
+    if state["format_version"] == 1:
+        records = _by_name([])
+        records.update(Patients=_patients_with_extra, Fit=dict)
+        sample, options, fit, *rest = Codec(records).decode(state["parts"])
+        return *upgraded(family, sample, options, fit), *rest
+    sample, options, *rest = codec(*family.records).decode(state["parts"])
+    return family.from_sample(sample, options), *rest
 
 
-def encode(value: Any) -> Encoded:
-    """Records, arrays, labels and containers as built-in types."""
-    return Codec(_RECORDS).encode(value)
+def restore_model(state: dict[str, Any]) -> ModelCore:
+    """Rebuild a pickled model. Files name this function, so its path must keep importing."""
+    return unpack(state)[0]
 
 
-def decode(encoded: Encoded) -> Any:
-    """The inverse of `encode`."""
-    return Codec(_RECORDS).decode(encoded)
+def upgraded(
+    family: type[ModelCore],
+    sample: Sample,
+    options: dict[str, Any],
+    fit: dict[str, Any] | None = None,
+) -> tuple[ModelCore, Fit | None]:
+    """The model and fit, from their parts in format 1."""
+    sample, own, found = UPGRADES[1](family, sample, options, fit)
+    return family.from_sample(sample, own), found
+
+
+def _patients_with_extra(extra: dict[str, Any], **fields: Any) -> Patients:
+    """Patients as a plain pickle of format 1 leaves them."""
+    patients = Patients(**fields)
+    vars(patients)["extra"] = extra
+    return patients
 
 
 def write(results: Any, target: Any) -> None:

@@ -18,12 +18,10 @@ from cearegress.inference.intervals import (
     BOOTSTRAP_METHODS,
     RATIO_ONLY_METHODS,
     STUDENTISED_METHODS,
-    WALD_METHODS,
 )
 from cearegress.report.description import Description
 
 DEFAULT_REPS = 2000
-ANALYTIC_METHODS = (*WALD_METHODS, "fieller", "exact")
 
 
 class Source:

@@ -1,5 +1,6 @@
 """The Kaplan-Meier curve of censoring, its inverse weights, and their share of the variance."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,8 @@ class FollowUp:
     Each stratum has a run of bins. A patient is in the bin that counts the stratum's censoring
     times strictly before their own time, so a death leaves before a censoring tied with it.
     Patients and bins always lie along an array's last axis. A patient who is not ``recorded``
-    counts in the curves, but has no outcome and so gets no weight.
+    counts in the curves, but has no outcome and so gets no weight. ``sampling`` weights count
+    in both the curves and the outcomes.
     """
 
     def __init__(
@@ -25,9 +27,10 @@ class FollowUp:
         strata: Array,
         horizon: float,
         recorded: Array | None = None,
+        sampling: Array | None = None,
     ) -> None:
         self.time, self.event, self.strata, self.horizon = time, event, strata, horizon
-        self.recorded = recorded
+        self.recorded, self.sampling = recorded, sampling
         self.censored = ~event & (time < horizon)
         self.bin = np.empty(len(time), dtype=np.intp)
         self.times: list[Array] = []
@@ -40,6 +43,10 @@ class FollowUp:
             self.bin[rows] = self.bins + np.searchsorted(self.times[-1], time[rows])
             self.runs.append(slice(self.bins, self.bins + len(self.times[-1]) + 1))
             self.bins = self.runs[-1].stop
+
+    def weighted(self, values: Array) -> Array:
+        """Patients' values times their sampling weights."""
+        return values if self.sampling is None else values * self.sampling
 
     def last_bins(self, end: float) -> Array:
         """Each stratum's bin for the time ``end``."""
@@ -71,8 +78,9 @@ class CensoringCurve:
     def _risk(self) -> tuple[Array, Array]:
         """At each bin's censoring time: the number who stay, and the hazard."""
         follow_up = self.follow_up
-        staying = follow_up.later(follow_up.binned(self.cases))
-        lost = follow_up.binned(self.cases * follow_up.censored)
+        counts = follow_up.weighted(self.cases)
+        staying = follow_up.later(follow_up.binned(counts))
+        lost = follow_up.binned(counts * follow_up.censored)
         return staying, np.divide(lost, lost + staying, out=np.zeros_like(lost), where=lost > 0)
 
     @cached_property
@@ -95,10 +103,10 @@ class CensoringCurve:
         return inverse, inverse[:, self.follow_up.bin] * self.follow_up.event
 
     def weights(self, end: float) -> Array:
-        """One over the chance of being complete at ``end``; zero for those who are not."""
+        """Any sampling weight over the chance of being complete at ``end``; zero if one is not."""
         follow_up, (by_bin, at_death) = self.follow_up, self._inverse
         at_end = by_bin[:, follow_up.last_bins(end)].take(follow_up.strata, axis=1)
-        weights = np.where(follow_up.time >= end, at_end, at_death)
+        weights = follow_up.weighted(np.where(follow_up.time >= end, at_end, at_death))
         return weights if follow_up.recorded is None else weights * follow_up.recorded
 
     def excess(self) -> tuple[Array, Array]:
@@ -106,7 +114,9 @@ class CensoringCurve:
 
         Summed over a group, these are the log-rank test's observed and expected numbers.
         """
-        follow_up, hazard = self.follow_up, self._risk[1][0]
+        follow_up = copy.copy(self.follow_up)
+        follow_up.sampling = None  # the test counts patients
+        hazard = CensoringCurve(follow_up, self.cases)._risk[1][0]
         before = np.zeros_like(hazard)
         for run in follow_up.runs:
             before[run][1:] = np.cumsum(hazard[run][:-1])
@@ -138,5 +148,7 @@ class CensoringCurve:
         expected, steps = np.zeros_like(average), average * hazard[:, None]
         for run in follow_up.runs:
             expected[..., run][..., 1:] = np.cumsum(steps[..., run][..., :-1], axis=-1)
-        total += (average - steps).take(follow_up.bin, axis=-1) * follow_up.censored
-        return total - expected.take(follow_up.bin, axis=-1)
+        total += (average - steps).take(follow_up.bin, axis=-1) * follow_up.weighted(
+            follow_up.censored
+        )
+        return total - follow_up.weighted(expected.take(follow_up.bin, axis=-1))

@@ -12,6 +12,8 @@ from cearegress._arrays import Array
 from cearegress.data.columns import as_flags, read_column, read_numbers
 from cearegress.data.follow_up import Censoring, by_outcome, check_times
 from cearegress.data.formula import OUTCOMES
+from cearegress.data.horizon import value_at_horizon
+from cearegress.data.precision import snapped
 from cearegress.exceptions import CensoringWarning, DataError, warn
 from cearegress.survival.censoring import CensoringCurve, FollowUp
 
@@ -136,7 +138,7 @@ def kendall_tau(
     oakes 0.67
     """
     check_choice("method", method, ("ipcw", "oakes", "complete-case"))
-    options = Censoring(time, event, horizon, observed=observed).options()
+    plan = Censoring(time, event, horizon, observed=observed).plan()
     given = {"cost": cost, "effect": effect, "time": time, "event": event}
     given |= {f"{key} observed": flags for key, flags in by_outcome("observed", observed).items()}
     given = {name: item for name, item in given.items() if item is not None}
@@ -151,12 +153,13 @@ def kendall_tau(
     for side, key in enumerate(OUTCOMES):
         if (name := f"{key} observed") in columns:
             known[:, side] = as_flags(name, read_column(columns[name]), "a fully observed value")
-    if options["censoring"] == "follow-up":
-        times = check_times("time", read_numbers(columns["time"]))
+    if plan.by_time:
+        times = snapped(check_times("time", read_numbers(columns["time"])), plan.ends)
         died = as_flags("event", read_column(columns["event"]), "death")
-        if np.array_equal(values[:, 1], times):
-            values[:, 1] = np.minimum(times, options["horizon"])
-        weights = _inverse_chance(times, died, options["horizon"])
+        for total in values.T:
+            if (top := value_at_horizon(total, times, plan.horizon)) is not None:
+                total[times >= plan.horizon] = top
+        weights = _inverse_chance(times, died, plan.horizon)
         if not np.isclose(weights.sum(), len(weights)):
             raise DataError(
                 f"The horizon is beyond follow-up. The largest usable is {times.max():g}."

@@ -172,7 +172,7 @@ def test_totals_missing_at_random_leave_the_means_unbiased(kind):
 def test_influences_allow_for_missing_totals():
     data = cohort(80)
     res = fit(data.assign(cost=data.cost.mask(data.x > 0.5)), "cost + years ~ arm + utility")
-    refit = res._estimator.refit
+    refit = res._sampling.estimator.refit
     influence = (refit(1 + 1e-6 * np.eye(80)) - refit(1 - 1e-6 * np.eye(80))) / 2e-6
     assert_allclose(res.model.fit(cov_type="HC0").cov_params(), influence.T @ influence, rtol=1e-5)
 

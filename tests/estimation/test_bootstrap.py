@@ -46,7 +46,7 @@ def test_replicates_equal_fits_to_repeated_rows(n, settings):
     formulas = {"cost": "cost ~ arm * sex + centre + age", "effect": "qaly ~ arm * sex + arm * age"}
     boot = sur(data, formulas, **settings).bootstrap(3, rng=9)
     draws = boot._arm_means(("sex",), studentised=True).draws
-    weights = boot._bootstrap(9, 1, None)._resampler.weights(slice(2, 3))[0]
+    weights = boot._sampling.bootstrap(9).resampler.weights(slice(2, 3))[0]
     refit = sur(data.loc[data.index.repeat(weights.astype(int))], formulas, **settings)
     means = refit._arm_means(("sex",))
     assert_allclose(boot._replicates.params[2], refit.params, rtol=1e-7)
@@ -109,7 +109,7 @@ def test_lost_categories_are_counted_and_reported(trial):
     data = trial.assign(rare=trial.index < 3)
     with pytest.warns(cea.BootstrapWarning, match="of 1,000 bootstrap replicates failed"):
         boot = sur(data, "cost + qaly ~ arm + rare").bootstrap(1000, rng=1)
-    weights = boot._bootstrap(1, 1, None)._resampler.weights(slice(0, 1000))
+    weights = boot._sampling.bootstrap(1).resampler.weights(slice(0, 1000))
     assert boot.failed_replicates == (weights[:, :3].sum(axis=1) == 0).sum() > 0
     assert boot.draws().draw.nunique() == 1000 - boot.failed_replicates
     assert f"({boot.failed_replicates} failed)" in boot.summary(method="bootstrap-t").as_text()

@@ -100,7 +100,7 @@ def test_copies_of_a_patient_add_no_information(trial, name):
 def test_the_bootstrap_draws_whole_clusters_within_arms(trial):
     data = trial.assign(clinic=trial.index % 11 + 11 * (trial.arm == NEW))
     boot = sur(data, **BY_CLINIC).bootstrap(5, rng=1)
-    weights = pd.DataFrame(boot._bootstrap(1, 1, None)._resampler.weights(slice(0, 5)).T).groupby(
+    weights = pd.DataFrame(boot._sampling.bootstrap(1).resampler.weights(slice(0, 5)).T).groupby(
         data.clinic
     )
     assert (weights.nunique() == 1).all(axis=None) and (weights.first()[:11].sum() == 11).all()

@@ -80,7 +80,9 @@ def test_gibbs_agrees_with_exact_draws(trial, dependence):
     model = cea.BayesianCEModel.from_formula(
         "cost + qaly ~ arm * age", trial.head(30), dependence=dependence, **ARMS
     )
-    sampler = Sampler(model._layout, model._patients, model._bivariate, model._options["prior"])
+    sampler = Sampler(
+        model.layout, model.patients, model._bivariate, model.options.prior, model._spread
+    )
     direct, chain = (
         run(40_000, np.random.default_rng(1)) for run in (sampler._direct, sampler._gibbs)
     )

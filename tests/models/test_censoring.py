@@ -63,7 +63,7 @@ def test_hand_case():
         {"time": [3, 1, 2, 5, 2, 4], "event": [0, 1, 0, 0, 1, 1], "cost": [9, 10, 7, 30, 20, 40]}
     )
     res = censored(data, "cost + time ~ 1", treatment=None).fit(cov_type="HC0")
-    assert_allclose(res.model._censored.weights(0)[0], [0, 1, 0, 2, 1, 2])
+    assert_allclose(res.model.censored.weights(0)[0], [0, 1, 0, 2, 1, 2])
     assert_digits(res.params, "28.333333 3.5")
     assert_digits(res.cov_params().to_numpy().flat[[0, 1, 3]], "21.759259 1.805556 0.402778")
     row = res.censoring().loc["all"]
@@ -79,13 +79,13 @@ def test_influence_is_the_case_weight_derivative_with_ties_and_strata(partition)
     data = cea.datasets.simulate_censored_trial(90, rng=2)
     data = data.assign(time=np.ceil(data.time * 2) / 2, site=data.index % 2)
     res = censored(data, strata="site", **partition).fit(cov_type="HC0")
-    estimator = res._estimator
+    estimator = res._sampling.estimator
     numerical = approx_fprime(
         np.ones(90), lambda w: estimator.refit(w[None])[0], 1e-4, centered=True
     )
     assert_allclose(res.cov_params(), numerical @ numerical.T, rtol=1e-6)
     assert_allclose(numerical.sum(axis=1) / res.bse, 0, atol=1e-6)
-    curve = res.model._censored.curve(0)
+    curve = res.model.censored.curve(0)
     assert_allclose([curve.weights(end).sum() for end in range(1, 6)], 90)
 
 
@@ -101,7 +101,7 @@ def test_without_censoring_it_is_least_squares(followed, cov_type):
 
 def test_replicates_estimate_the_censoring_curve_again(followed):
     boot = censored(followed, **YEARLY).fit().bootstrap(3, rng=1)
-    weights = boot._bootstrap(1, 1, None)._resampler.weights(slice(1, 2))[0]
+    weights = boot._sampling.bootstrap(1).resampler.weights(slice(1, 2))[0]
     refit = censored(followed.loc[followed.index.repeat(weights.astype(int))], **YEARLY).fit()
     assert_allclose(boot._replicates.params[1], refit.params)
     assert_allclose(
@@ -436,7 +436,7 @@ class TestCopula:
         options = {"time": "time", "event": "event", "horizon": 60}
         data = accruing(80)
         res = self.model(data, **options).fit()
-        censoring = self.model(data, **options)._likelihood.censored
+        censoring = self.model(data, **options).censored
         logs = np.log(data[["cost", "qaly"]].to_numpy())
 
         def closed_form(cases):
@@ -450,7 +450,7 @@ class TestCopula:
         numerical = approx_fprime(np.ones(80), closed_form, 1e-4, centered=True)
         assert_allclose(res.cov_params(), numerical @ numerical.T, rtol=1e-4)
         boot = res.bootstrap(2, rng=1)
-        cases = boot._bootstrap(1, 1, None)._resampler.weights(slice(0, 1))[0]
+        cases = boot._sampling.bootstrap(1).resampler.weights(slice(0, 1))[0]
         assert_allclose((boot._replicates.params[0] - closed_form(cases)) / res.bse, 0, atol=0.01)
         with pytest.raises(cea.CEAError, match="not a covariance"):
             res.model.fit(cov_type="nonrobust")
@@ -469,7 +469,7 @@ class TestCopula:
         model = self.model(data, observed={"effect": "e"}, effect_family="normal")
         res = model.fit("itau", variances="buckley-james", cov_type="nonrobust")
         assert res.margins().sigma.iloc[1] == pytest.approx(data.qaly[data.e].std())
-        weights = model._likelihood.censored.weights(1)
+        weights = model.censored.weights(1)
         assert res.bse.iloc[1] == pytest.approx(
             data.qaly[data.e].std() * np.linalg.norm(weights) / 300
         )

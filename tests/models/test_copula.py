@@ -66,7 +66,7 @@ def test_derivatives(spiky, cost, effect, name):
     assert_allclose(
         model.hessian(away) * np.outer(se, se), expected * np.outer(se, se), atol=1e-4, rtol=1e-4
     )
-    predictor, shares = res._estimator.predictor, np.full((1, len(spiky)), 1 / len(spiky))
+    predictor, shares = res._sampling.estimator.predictor, np.full((1, len(spiky)), 1 / len(spiky))
     slopes = numerical(lambda x: predictor.average(x[None], shares)[0], away, 1e-4 * se)
     jacobian = predictor.average_jacobian(away[None], shares)[0]
     assert_allclose(jacobian, np.moveaxis(slopes, 0, -1), rtol=1e-5, atol=1e-9)
@@ -192,7 +192,7 @@ def test_replicates_equal_fits_to_repeated_rows(spiky, cov_type):
     options = {"cost_family": "gengamma", "copula": "clayton90", "effect_ceiling": 0.8}
     boot = copula(spiky, **options).fit(cov_type=cov_type).bootstrap(4, rng=1)
     draws = boot._arm_means((), studentised=True).draws
-    for number, weights in enumerate(boot._bootstrap(1, 1, None)._resampler.weights(slice(0, 4))):
+    for number, weights in enumerate(boot._sampling.bootstrap(1).resampler.weights(slice(0, 4))):
         rows = spiky.loc[spiky.index.repeat(weights.astype(int))]
         refit = copula(rows, **options).fit(cov_type=cov_type)
         assert (abs(boot._replicates.params[number] - refit.params) <= 0.005 * refit.bse).all()
@@ -205,7 +205,7 @@ def test_a_lost_category_fails_the_replicate(trial):
     data = trial.assign(rare=trial.index.isin(trial.index[trial.cost > 0][:2]))
     with pytest.warns(cea.BootstrapWarning):
         boot = copula(data, "cost + qaly ~ arm + rare").fit().bootstrap(100, rng=1)
-    weights = boot._bootstrap(1, 1, None)._resampler.weights(slice(0, 100))
+    weights = boot._sampling.bootstrap(1).resampler.weights(slice(0, 100))
     assert boot.failed_replicates == (weights @ data.rare == 0).sum()
 
 
@@ -368,7 +368,9 @@ class TestPosterior:
     @pytest.mark.parametrize("name", ["frank", "clayton90", "student"])
     def test_the_prior_is_uniform_on_tau(self, trial, name):
 
-        posterior = _Posterior(one_group(trial, "cost + qaly ~ 1", copula=name).fit()._estimator)
+        posterior = _Posterior(
+            one_group(trial, "cost + qaly ~ 1", copula=name).fit()._sampling.estimator
+        )
         position = posterior._likelihood.structure.dependence[0][0]
         z = np.repeat(posterior.start()[None], 2001, axis=0)
         z[:, position] = np.linspace(-12, 12, 2001)

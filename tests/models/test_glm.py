@@ -61,7 +61,7 @@ def test_zero_costs_without_covariates_give_the_two_sample_result(trial, family)
 
 def test_replicates_equal_fits_to_repeated_rows(trial):
     boot = glm(trial).fit().bootstrap(2, rng=1)
-    weights = boot._bootstrap(1, 1, None)._resampler.weights(slice(0, 1))[0]
+    weights = boot._sampling.bootstrap(1).resampler.weights(slice(0, 1))[0]
     refit = glm(trial.loc[trial.index.repeat(weights.astype(int))]).fit()._arm_means(())
     draws = boot._arm_means((), True).draws
     assert_allclose(draws.values[0], refit.values, rtol=1e-7)

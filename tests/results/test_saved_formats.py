@@ -52,7 +52,12 @@ def test_golden_files(path):
 def test_saved_files_name_no_other_library(trial):
     content = pickle.dumps(sur(trial, "cost + qaly ~ arm + bs(age, df=4)").bootstrap(9), 2)
     named = {arg.split()[0] for op, arg, _ in pickletools.genops(content) if op.name == "GLOBAL"}
-    assert named <= {"cearegress.results.fitted", "_codecs", "__builtin__"}
+    assert named <= {
+        "cearegress.results.fitted",
+        "cearegress.results.wrapper",
+        "_codecs",
+        "__builtin__",
+    }
 
 
 def test_format_one_opens_without_pytz(monkeypatch):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,26 +13,28 @@ from cearegress.data.checks import as_term
 from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
-from cearegress.data.sample import SPREAD, Sample
-from cearegress.estimation.estimator import Fit, LinearPosterior
+from cearegress.data.sample import Sample
+from cearegress.estimation.finishing import posterior_fit
+from cearegress.estimation.fit import Fit, Posterior, Settings
 from cearegress.estimation.standardisation import unadjusted_means
 from cearegress.inference.chains import diagnose, mixing_notes
-from cearegress.models.base import CEModel
+from cearegress.models.base import PosteriorModel
 from cearegress.models.bayes.prior import ConjugatePrior, read_prior
+from cearegress.models.bayes.records import SPREAD, BayesOptions, PriorTerms, Spread
 from cearegress.models.bayes.results import BayesianCEResults
 from cearegress.models.bayes.sampler import CHAINS, Sampler
 from cearegress.models.bayes.spread import SpreadGroups, read_spread
-from cearegress.results.fitted import CEResultsWrapper, finished
+from cearegress.results.wrapper import CEResultsWrapper
 
 
-def _options(sample: Sample, dependence: str, prior: Any) -> dict[str, Any]:
+def _options(sample: Sample, dependence: str, prior: Any) -> BayesOptions:
     check_choice("dependence", dependence, ("bivariate", "independent"))
     assert sample.patients is not None
     spread = read_spread(sample.layout, sample.patients)
-    return {"dependence": dependence, "prior": read_prior(prior, sample.layout), **spread}
+    return BayesOptions(dependence, read_prior(prior, sample.layout), spread)
 
 
-class BayesianCEModel(CEModel):
+class BayesianCEModel(PosteriorModel):
     """Normal regression of cost and effect, with an error covariance for each arm.
 
     Most analyses start from `from_formula`; this constructor takes arrays.
@@ -44,7 +47,8 @@ class BayesianCEModel(CEModel):
         As for `from_formula`.
     """
 
-    _results_class = BayesianCEResults
+    results_class, records = BayesianCEResults, (BayesOptions, PriorTerms, Spread)
+    options: BayesOptions
 
     @strict_keywords
     def __init__(
@@ -61,7 +65,7 @@ class BayesianCEModel(CEModel):
         sample = sample_from_arrays(
             endog, exog, treatment=treatment, control=control, missing=missing
         )
-        self._attach(sample, _options(sample, dependence, prior))
+        self.attach(sample, _options(sample, dependence, prior))
 
     @classmethod
     @strict_keywords
@@ -104,18 +108,20 @@ class BayesianCEModel(CEModel):
             missing=missing,
             optional=(SPREAD,),
         )
-        return cls._build(sample, _options(sample, dependence, prior))
+        return cls.from_sample(sample, _options(sample, dependence, prior))
 
-    def _attach(self, sample: Sample, options: dict[str, Any]) -> None:
-        super()._attach(sample, options)
-        self._bivariate = options["dependence"] == "bivariate"
-        kinds = ["cost_sigma", "effect_sigma", *["correlation"] * self._bivariate]
-        self._spread = SpreadGroups(sample.layout, options)
-        self.data.xnames = sample.layout.names[: sample.layout.spans["effect"].stop]
-        self.data.xnames += [f"{kind}[{label}]" for kind in kinds for label in self._spread.labels]
+    @property
+    def _bivariate(self) -> bool:
+        return self.options.dependence == "bivariate"
 
-    def _estimator(self, fit: Fit) -> LinearPosterior:
-        return LinearPosterior(self._layout, self._patients)
+    @cached_property
+    def _spread(self) -> SpreadGroups:
+        return SpreadGroups(self.layout, self.options.spread)
+
+    def parameter_names(self) -> list[str]:
+        kinds = ["cost_sigma", "effect_sigma", *(["correlation"] if self._bivariate else [])]
+        spreads = [f"{kind}[{label}]" for kind in kinds for label in self._spread.labels]
+        return super().parameter_names() + spreads
 
     @strict_keywords
     def fit(self, draws: int = 10_000, *, rng: Seed = None) -> CEResultsWrapper:
@@ -138,37 +144,32 @@ class BayesianCEModel(CEModel):
         """
         draws, seed = check_count("draws", draws, 100), check_seed(rng)
         sampler = Sampler(
-            self._layout, self._patients, self._bivariate, self._options["prior"], self._spread
+            self.layout, self.patients, self._bivariate, self.options.prior, self._spread
         )
         sampled = sampler.sample(draws, np.random.default_rng(seed))
         effective, rhat = (float(draws), 1.0) if sampler.exact else diagnose(sampled, CHAINS)
-        params = sampled.mean(axis=0)
-        fit = Fit(
-            params,
-            np.cov(sampled.T),
-            self.loglike(params),
-            {"method": "exact" if sampler.exact else "gibbs", "cov_type": "posterior"},
-            {"effective_sample_size": effective, "rhat": rhat},
-            unadjusted_means(self._layout, self._patients),
-            mixing_notes(effective, rhat, draws, "Raise draws."),
-            sampled,
-            seed,
+        fit = posterior_fit(
+            Posterior(sampled, seed, effective, rhat),
+            Settings(method="exact" if sampler.exact else "gibbs", cov_type="posterior"),
+            llf=self.loglike(sampled.mean(axis=0)),
+            unadjusted=unadjusted_means(self.layout, self.patients),
+            notes=mixing_notes(effective, rhat, draws, "Raise draws."),
         )
-        return finished(self, fit)
+        return self.finished(fit)
 
-    def _errors(self, params: Array, design: Array, arm: Any) -> tuple[Array, Array, Array]:
+    def errors(self, params: Array, design: Array, arm: Any) -> tuple[Array, Array, Array]:
         """Each row's two SDs and correlation; ``params`` has one row, or one for each."""
-        own = np.atleast_2d(params)[:, self._layout.spans["effect"].stop :]
+        own = np.atleast_2d(params)[:, self.layout.spans["effect"].stop :]
         own = own.reshape(len(own), -1, len(self._spread.labels))
         cost, effect, *rho = own[np.arange(len(own)), :, self._spread.of(design, arm)].T
         return cost, effect, rho[0] if rho else np.zeros(())
 
-    def _equal_spread(self, fit: Fit, fitted: Array) -> Array:
-        patients = self._patients
-        sds = self._errors(fit.params, patients.exog, patients.arm)[:2]
+    def equally_spread(self, fit: Fit, fitted: Array) -> Array:
+        patients = self.patients
+        sds = self.errors(fit.params, patients.exog, patients.arm)[:2]
         return (patients.outcomes - fitted) / np.column_stack(sds)
 
-    def _spread_advice(self, by: tuple[Hashable, ...]) -> str:
+    def spread_advice(self, by: tuple[Hashable, ...]) -> str:
         terms = " + ".join(f"C({as_term(name)})" for name in by)
         entry = f"{SPREAD!r}: {'~ ' + terms!r}"
         return f"Let the variances differ: give the formulas as a dict, with {entry}."
@@ -185,9 +186,9 @@ class BayesianCEModel(CEModel):
         -------
         float
         """
-        params, patients = self._checked_params(params), self._patients
-        cost_sd, effect_sd, rho = self._errors(params, patients.exog, patients.arm)
-        x, y = (patients.outcomes - self._predict(params, patients.exog, None)).T / [
+        params, patients = self._checked_params(params), self.patients
+        cost_sd, effect_sd, rho = self.errors(params, patients.exog, patients.arm)
+        x, y = (patients.outcomes - self.predict_rows(params, patients.exog, None)).T / [
             cost_sd,
             effect_sd,
         ]

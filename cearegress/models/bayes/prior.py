@@ -9,6 +9,7 @@ import numpy as np
 from cearegress._arguments import check_number, listing, suggestion
 from cearegress.data.sample import Layout
 from cearegress.exceptions import CEAError
+from cearegress.models.bayes.records import PriorTerms
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +55,7 @@ def _positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def read_prior(prior: Any, layout: Layout) -> dict[str, Any]:
+def read_prior(prior: Any, layout: Layout) -> PriorTerms:
     """The prior as plain arrays. The reference prior has weights of zero throughout."""
     if isinstance(prior, str) and prior == "reference":
         prior = ConjugatePrior()
@@ -96,11 +97,4 @@ def read_prior(prior: Any, layout: Layout) -> dict[str, Any]:
         centre, spread = _pair(name, pair)
         centres[names.index(name)] = centre
         precisions[names.index(name)] = _positive(f"sd of {name}", spread) ** -2
-    return {
-        "means": means,
-        "n": weights,
-        "df": df,
-        "squares": squares,
-        "centres": centres,
-        "precisions": precisions,
-    }
+    return PriorTerms(means, weights, df, squares, centres, precisions)

@@ -25,33 +25,31 @@ class BayesianCEResults(PredictiveResults):
     def _draw(
         self, params: Array, design: Array, arm: int, generator: np.random.Generator
     ) -> Array:
-        cost_sd, effect_sd, rho = self.model._errors(params, design, arm)
+        cost_sd, effect_sd, rho = self.model.errors(params, design, arm)
         first, second = generator.standard_normal((2, len(design)))
         errors = (cost_sd * first, effect_sd * (rho * first + np.sqrt(1 - rho**2) * second))
-        spans = (self.model._layout.spans[key] for key in OUTCOMES)
+        spans = (self.model.layout.spans[key] for key in OUTCOMES)
         means = ((params[:, span] * design[:, span]).sum(axis=1) for span in spans)
         return np.column_stack([mean + error for mean, error in zip(means, errors, strict=True)])
 
     def _facts(self) -> dict[str, str]:
-        options = self.model._options
-        prior = options["prior"]
+        options = self.model.options
+        prior = options.prior
         parts = [
             f"{arm}: mean cost {cost:g} and effect {effect:g}, worth {n:g} patients"
-            for arm, (cost, effect), n in zip(
-                self.model.arms, prior["means"], prior["n"], strict=True
-            )
+            for arm, (cost, effect), n in zip(self.model.arms, prior.means, prior.n, strict=True)
             if n
         ]
-        if prior["df"]:
-            cost, effect = np.sqrt(np.diag(prior["squares"]) / prior["df"])
-            rho = prior["squares"][0, 1] / (prior["df"] * cost * effect)
+        if prior.df:
+            cost, effect = np.sqrt(np.diag(prior.squares) / prior.df)
+            rho = prior.squares[0, 1] / (prior.df * cost * effect)
             linked = f" with correlation {rho:g}" if rho else ""
-            parts.append(f"SDs {cost:g} and {effect:g}{linked}, worth {prior['df']:g} patients")
-        for i in np.flatnonzero(prior["precisions"]):
-            spread = prior["precisions"][i] ** -0.5
-            parts.append(f"{self.model.exog_names[i]}: normal({prior['centres'][i]:g}, {spread:g})")
+            parts.append(f"SDs {cost:g} and {effect:g}{linked}, worth {prior.df:g} patients")
+        for i in np.flatnonzero(prior.precisions):
+            spread = prior.precisions[i] ** -0.5
+            parts.append(f"{self.model.exog_names[i]}: normal({prior.centres[i]:g}, {spread:g})")
         priors = {f"Prior {i + 1}": text for i, text in enumerate(parts)} or {"Prior": "reference"}
         sampler = "exact draws" if self.method == "exact" else "Gibbs sampling"
-        errors = f"{options['dependence']} normal, by arm"
-        errors += " and by the variance formula" if "spread_keys" in options else ""
+        errors = f"{options.dependence} normal, by arm"
+        errors += " and by the variance formula" if options.spread else ""
         return {"Estimator": f"posterior, by {sampler}", "Errors": errors, **priors}

@@ -13,6 +13,7 @@ from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.moments import Moments
 from cearegress.estimation.resampling import canonical_order, canonical_rotation
 from cearegress.exceptions import DataError
+from cearegress.models.bayes.records import PriorTerms
 from cearegress.models.bayes.spread import SpreadGroups
 
 CHAINS = 20
@@ -30,10 +31,9 @@ class Sampler:
         layout: Layout,
         patients: Patients,
         bivariate: bool,
-        prior: dict[str, Any],
-        groups: SpreadGroups | None = None,
+        prior: PriorTerms,
+        groups: SpreadGroups,
     ) -> None:
-        groups = groups or SpreadGroups(layout, {})
         self._moments = moments = Moments(layout, patients)
         group = groups.of(patients.exog, patients.arm)
         self._bivariate, self._order = bivariate, pd.unique(group[canonical_order(patients)])
@@ -45,14 +45,14 @@ class Sampler:
         # The arm's groups share that weight.
         averages = patients.design_totals(np.full((1, len(patients)), 1 / len(patients)))[0]
         designs = [averages[:, layout.spans[key]] for key in OUTCOMES]
-        rows = moments.whiten(designs, prior["means"])[groups.arm]
-        worth = prior["n"][groups.arm] * (sizes / np.array(layout.counts)[groups.arm])
+        rows = moments.whiten(designs, prior.means)[groups.arm]
+        worth = prior.n[groups.arm] * (sizes / np.array(layout.counts)[groups.arm])
         self._cross += worth[:, None, None] * rows[:, :, None] * rows[:, None]
-        self._squares = prior["squares"] / np.outer(moments.scale, moments.scale)
-        self._df = sizes + (worth > 0) + prior["df"]
-        scaled = moments.transform.T * prior["precisions"]
+        self._squares = prior.squares / np.outer(moments.scale, moments.scale)
+        self._df = sizes + (worth > 0) + prior.df
+        scaled = moments.transform.T * prior.precisions
         self._precision = scaled @ moments.transform
-        self._pull = scaled @ (prior["centres"] - moments.origin)
+        self._pull = scaled @ (prior.centres - moments.origin)
         z = moments.rows(slice(0, len(patients)))
         self._rotation = linalg.block_diag(
             *(canonical_rotation(z[:, s], patients) for s in moments.spans)
@@ -60,9 +60,7 @@ class Sampler:
 
         self._ranks = np.array([[_rank(own[s, s]) for s in moments.spans] for own in self._cross])
         separate = self._ranks.sum(axis=0).tolist() == np.bincount(moments.equation).tolist()
-        self.exact = (
-            separate and (moments.shared or not bivariate) and not prior["precisions"].any()
-        )
+        self.exact = separate and (moments.shared or not bivariate) and not prior.precisions.any()
         self._check_proper(groups.labels)
 
     def _left_over(self, arm: int, span: slice) -> Array:

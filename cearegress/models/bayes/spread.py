@@ -1,24 +1,21 @@
 """The groups of patients that each have their own error covariance."""
 
-from typing import Any
-
 import numpy as np
 
 from cearegress._arrays import Array
-from cearegress.data.sample import SPREAD, Layout, Patients
+from cearegress.data.sample import Layout, Patients
 from cearegress.data.subgroups import MOST_SUBGROUPS
 from cearegress.exceptions import DataError, FormulaError
+from cearegress.models.bayes.records import SPREAD, Spread
 
 
 class SpreadGroups:
     """The arms, or with a "variance" formula each arm's distinct rows of its design."""
 
-    def __init__(self, layout: Layout, options: dict[str, Any]) -> None:
-        self._span, self._keys = layout.spans.get(SPREAD), options.get("spread_keys")
-        self.labels = options.get("spread_labels", layout.arms)
-        self.arm = (
-            np.arange(len(layout.arms)) if self._keys is None else self._keys[:, 0].astype(int)
-        )
+    def __init__(self, layout: Layout, spread: Spread | None) -> None:
+        self._span, self._keys = layout.spans.get(SPREAD), None if spread is None else spread.keys
+        self.labels = layout.arms if spread is None else spread.labels
+        self.arm = np.arange(len(layout.arms)) if spread is None else spread.keys[:, 0].astype(int)
 
     def of(self, design: Array, arm: Array | int) -> Array:
         """The group of each row of the joined design."""
@@ -36,10 +33,10 @@ class SpreadGroups:
         return group
 
 
-def read_spread(layout: Layout, patients: Patients) -> dict[str, Any]:
-    """The options from which `SpreadGroups` is built."""
+def read_spread(layout: Layout, patients: Patients) -> Spread | None:
+    """The groups of the "variance" formula, if there is one."""
     if SPREAD not in layout.equations:
-        return {}
+        return None
     rows = np.c_[patients.arm, patients.exog[:, layout.spans[SPREAD]]]
     keys, first = np.unique(rows, axis=0, return_index=True)
     if len(keys) > MOST_SUBGROUPS or 2 * len(keys) > len(patients):
@@ -60,4 +57,4 @@ def read_spread(layout: Layout, patients: Patients) -> dict[str, Any]:
         )
         for row in first[order]
     )
-    return {"spread_keys": keys[order], "spread_labels": labels}
+    return Spread(keys[order], labels)

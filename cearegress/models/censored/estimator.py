@@ -1,13 +1,14 @@
 """Buckley-James fits of both equations."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
 from cearegress._arrays import Array
-from cearegress.data.sample import Layout, Patients
-from cearegress.estimation.estimator import LinearPredictor
+from cearegress.estimation.censoring import CensoredSample
+from cearegress.estimation.estimator import Estimator, WorkingRegression
 from cearegress.estimation.weighted_regression import OrthonormalDesigns
-from cearegress.inference.sandwich import Linearisation
 from cearegress.survival.buckley_james import Iteration, buckley_james, classical_covariance
 
 # As shares of the outcome's standard deviation.
@@ -15,30 +16,24 @@ _FIT_TOLERANCE = 1e-8
 _REFIT_TOLERANCE = 1e-4
 
 
-class BuckleyJamesEstimator:
-    """It has no smooth estimating equation, so its covariance is given, not derived."""
+class BuckleyJamesEstimator(Estimator):
+    """Its estimating equations have jumps, so it gives no influences."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        patients: Patients,
-        observed: Array,
-        maxiter: int,
-        covariance: Array | None = None,
-    ) -> None:
-        self.designs = OrthonormalDesigns(layout, patients, observed)
-        self.predictor = LinearPredictor(layout, patients)
+    def __init__(self, sample: CensoredSample, maxiter: int) -> None:
+        super().__init__(sample.layout, sample.patients)
+        self.designs = OrthonormalDesigns(self.layout, self.patients, sample.counted)
         self._equations = list(
-            zip(self.designs.bases, patients.outcomes.T, observed.T, strict=True)
+            zip(self.designs.bases, self.patients.outcomes.T, sample.observed.T, strict=True)
         )
-        self._patients, self._maxiter, self._covariance = len(patients), maxiter, covariance
+        self._sample, self._maxiter = sample, maxiter
 
     def _iterate(self, cases: Array, tolerance: float) -> list[Iteration]:
-        return [buckley_james(*item, cases, tolerance, self._maxiter) for item in self._equations]
+        counts = cases if self.patients.weights is None else cases * self.patients.weights
+        return [buckley_james(*item, counts, tolerance, self._maxiter) for item in self._equations]
 
     def full_sample(self) -> list[Iteration]:
-        """Each equation's fit without weights."""
-        return self._iterate(np.ones((1, self._patients)), _FIT_TOLERANCE)
+        """Each equation's fit to every patient."""
+        return self._iterate(np.ones((1, len(self.patients))), _FIT_TOLERANCE)
 
     def refit(self, weights: Array) -> Array:
         return self.designs.params([fit.step for fit in self._iterate(weights, _REFIT_TOLERANCE)])
@@ -51,6 +46,5 @@ class BuckleyJamesEstimator:
         )
         return self.designs.transform @ blocks @ self.designs.transform.T
 
-    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
-        assert self._covariance is not None
-        return Linearisation.given(self._covariance, self._patients)
+    def working_regression(self, params: Array) -> WorkingRegression:
+        return replace(super().working_regression(params), weights=self._sample.outcome_weights())

@@ -1,7 +1,6 @@
 """Linear regression of censored costs and effects."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,33 +8,31 @@ import numpy as np
 
 from cearegress._arguments import check_choice, check_count, check_seed, strict_keywords
 from cearegress._arrays import Array, Seed
+from cearegress.data.censoring import CensoringColumns, CensoringPlan
 from cearegress.data.follow_up import Censoring
 from cearegress.data.formula import OUTCOMES, Formula
 from cearegress.data.sample import Sample
-from cearegress.data.subgroups import find_subgroups
-from cearegress.estimation.censoring import CensoredSample
-from cearegress.estimation.clustering import check_cov_kwds, with_clusters
-from cearegress.estimation.coverage import coverage_notes
-from cearegress.estimation.estimator import Estimator, Fit, Working
+from cearegress.estimation.censoring import CensoredArm, CensoredSample
+from cearegress.estimation.estimator import Estimator, Solution
+from cearegress.estimation.fit import Fit, Settings
 from cearegress.estimation.misfit import Cells
-from cearegress.estimation.resampling import REFIT_FAILURE, Bootstrap, failure_note, resampler
-from cearegress.estimation.weighted_regression import WeightedEstimator
+from cearegress.estimation.weighted_regression import IPCWEstimator
 from cearegress.exceptions import CEAError, CensoringWarning, warn
 from cearegress.inference.sandwich import HC_TYPES
-from cearegress.models.base import CEModel
+from cearegress.models.base import FrequentistModel
 from cearegress.models.censored.estimator import BuckleyJamesEstimator
-from cearegress.models.censored.results import CensoredCostResults
-from cearegress.results.fitted import CEResultsWrapper, finished
+from cearegress.models.censored.results import CensoredCostResults, CensoredDetails
+from cearegress.results.wrapper import CEResultsWrapper
 from cearegress.survival.buckley_james import LONGEST_CYCLE
 
 _COV_TYPES = {
-    "ipcw": ("HC3", *HC_TYPES[:3], "cluster"),
-    "buckley-james": ("bootstrap", "classical", "cluster"),
+    "ipcw": ("HC3", *HC_TYPES[:3]),
+    "buckley-james": ("bootstrap", "classical"),
 }
 _DEFAULT_REPS = 500
 
 
-class CensoredCostRegression(CEModel):
+class CensoredCostRegression(FrequentistModel):
     """Linear regressions of cost and effect when some patients' totals are cut short.
 
     Most analyses start from `from_formula`; this constructor takes arrays.
@@ -48,7 +45,9 @@ class CensoredCostRegression(CEModel):
         As for `from_formula`, with values in place of column names.
     """
 
-    _results_class = CensoredCostResults
+    results_class = CensoredCostResults
+    records = (CensoringPlan, CensoringColumns, CensoredDetails, CensoredArm)
+    options: CensoringPlan
 
     @strict_keywords
     def __init__(
@@ -59,6 +58,7 @@ class CensoredCostRegression(CEModel):
         treatment: Any = None,
         control: Any = None,
         missing: str = "drop",
+        weights: Any = None,
         time: Any = None,
         event: Any = None,
         horizon: float | None = None,
@@ -68,9 +68,9 @@ class CensoredCostRegression(CEModel):
         observed: Mapping[str, Any] | None = None,
     ) -> None:
         censoring = Censoring(time, event, horizon, strata, observed, periods, cuts)
-        self._attach(
+        self.attach(
             *censoring.from_arrays(
-                endog, exog, treatment=treatment, control=control, missing=missing
+                endog, exog, treatment=treatment, control=control, missing=missing, weights=weights
             )
         )
 
@@ -85,6 +85,7 @@ class CensoredCostRegression(CEModel):
         control: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        weights: Hashable | None = None,
         time: Hashable | None = None,
         event: Hashable | None = None,
         horizon: float | None = None,
@@ -120,36 +121,38 @@ class CensoredCostRegression(CEModel):
         CensoredCostRegression
         """
         censoring = Censoring(time, event, horizon, strata, observed, periods, cuts)
-        return cls._build(
+        return cls.from_sample(
             *censoring.from_formula(
-                formula, data, treatment=treatment, control=control, subset=subset, missing=missing
+                formula,
+                data,
+                treatment=treatment,
+                control=control,
+                subset=subset,
+                missing=missing,
+                weights=weights,
             )
         )
 
-    def _attach(self, sample: Sample, options: dict[str, Any]) -> None:
-        if options["censoring"] is None:
+    def attach(self, sample: Sample, options: Any = None) -> None:
+        if options.kind is None:
             raise CEAError(
                 "Say who is censored, with time=, event= and horizon=, or with observed=. "
                 "Without censoring, use SURRatioModel."
             )
-        super()._attach(sample, options)
+        super().attach(sample, options)
 
     @cached_property
-    def _censored(self) -> CensoredSample:
-        return CensoredSample(self._layout, self._patients, self._options)
+    def censored(self) -> CensoredSample:
+        """The follow-up and the censoring curves."""
+        return CensoredSample(self.layout, self.patients, self.options)
 
-    def _weighted(self, cov_type: str) -> WeightedEstimator:
-        cuts = self._options.get("cuts")
-        return WeightedEstimator(self._layout, self._patients, self._censored, cuts, cov_type)
+    def cov_types(self, method: str) -> tuple[str, ...]:
+        return _COV_TYPES[method]
 
-    def _imputing(self, maxiter: int, covariance: Array | None = None) -> BuckleyJamesEstimator:
-        observed = self._censored.observed
-        return BuckleyJamesEstimator(self._layout, self._patients, observed, maxiter, covariance)
-
-    def _estimator(self, fit: Fit) -> Estimator:
-        if fit.settings["method"] == "ipcw":
-            return self._weighted(fit.settings["cov_type"])
-        return self._imputing(fit.settings["maxiter"], fit.covariance)
+    def estimator(self, fit: Fit) -> Estimator:
+        if fit.settings.method == "ipcw":
+            return IPCWEstimator(self.censored, fit.settings.cov_type)
+        return BuckleyJamesEstimator(self.censored, fit.settings.maxiter)
 
     @strict_keywords
     def fit(
@@ -191,73 +194,38 @@ class CensoredCostRegression(CEModel):
         CensoringWarning
             If weights are large, or Buckley-James meets loss to follow-up or does not settle.
         """
-        offered = _COV_TYPES[check_choice("method", method, _COV_TYPES)]
-        cov_type = check_choice("cov_type", offered[0] if cov_type is None else cov_type, offered)
-        check_cov_kwds(cov_type, cov_kwds)
-        if reps is not None and (method == "ipcw" or cov_type == "classical"):
+        by_weights = check_choice("method", method, _COV_TYPES) == "ipcw"
+        if reps is not None and (by_weights or cov_type == "classical"):
             raise CEAError("reps is for Buckley-James's bootstrap covariance. Call bootstrap().")
-        settings = {
-            "method": method,
-            "cov_type": {"ipcw": "HC0", "buckley-james": "bootstrap"}[method]
-            if cov_kwds
-            else cov_type,
-            "maxiter": check_count("maxiter", maxiter, 1),
-        }
-        if method == "ipcw":
-            return finished(self, self._fit_weighted(settings), cov_kwds)
-        reps = check_count("reps", _DEFAULT_REPS if reps is None else reps, 20)
-        settings |= {"reps": reps, "rng": check_seed(rng)}
-        if not cov_kwds:
-            return finished(self, self._fit_imputing(settings, n_jobs))
-        sample, notes = with_clusters(self._layout, self._patients, cov_kwds["groups"])
-        model = self._build(sample, self._options)
-        return finished(model, model._for_clusters(model._fit_imputing(settings, n_jobs), notes))
+        settings = Settings(
+            method=method,
+            cov_type=cov_type,
+            maxiter=check_count("maxiter", maxiter, 1),
+            reps=check_count("reps", _DEFAULT_REPS if reps is None else reps, 20),
+            seed=0 if by_weights else check_seed(rng),
+        )
+        return self.finished(settings, cov_kwds, n_jobs)
 
-    def _outcome_weights(self) -> Array:
-        return self._censored.outcome_weights()
+    def solve(self, settings: Settings) -> Solution:
+        return (
+            self._by_weights(settings) if settings.method == "ipcw" else self._by_imputing(settings)
+        )
 
-    def _misfit(self, fit: Fit, cells: Cells) -> list[str]:
-        weighted = fit.settings["method"] == "ipcw"
-        return (self._censored.misfit(cells) if weighted else []) or super()._misfit(fit, cells)
-
-    def _spread_advice(self, by: tuple[Hashable, ...]) -> str:
-        return "Buckley-James assumes one distribution of errors: use method='ipcw'."
-
-    def _equal_spread(self, fit: Fit, fitted: Array) -> Array | None:
-        if fit.settings["method"] == "ipcw":
-            return None
-        return np.where(self._censored.uncensored, self._patients.outcomes - fitted, np.nan)
-
-    def _working(self, fit: Fit) -> Working:
-        return Working(self._outcome_weights())
-
-    def _for_clusters(self, fit: Fit, notes: tuple[str, ...]) -> Fit:
-        """Correct a covariance from resampled clusters for their number."""
-        sizes = resampler(self._patients, 0).sizes
-        df = float(sizes.sum() - len(sizes))
-        details = fit.details | {"clusters": int(sizes.sum())}
-        covariance = fit.covariance * sizes.sum() / df
-        return replace(fit, covariance=covariance, details=details, notes=fit.notes + notes, df=df)
-
-    def _fit_weighted(self, settings: dict[str, Any]) -> Fit:
-        notes, options = self._censored.check_weights(), self._options
-        estimator = self._weighted(settings["cov_type"])
-        params = estimator.refit(None)
-        covariance = estimator.linearise(params, None).parameter_covariance(None)[0]
-        as_totals = any(f"{key}_periods" not in self._patients.extra for key in OUTCOMES)
-        simple = options["censoring"] == "follow-up" and as_totals
-        if simple and (past := int((self._patients.extra["time"] > options["horizon"]).sum())):
+    def _by_weights(self, settings: Settings) -> Solution:
+        notes, own = self.censored.check_weights(), self.patients.own(CensoringColumns)
+        estimator = IPCWEstimator(self.censored, settings.cov_type)
+        as_totals = self.options.by_time and any(periods is None for periods in own.periods)
+        if as_totals and (past := int((own.time > self.options.horizon).sum())):
             notes.append(
                 f"{past:,} patients were followed past the horizon. Their totals are taken "
                 "to be those up to the horizon; later costs must not be in them."
             )
-        notes += coverage_notes(self._patients, np.isfinite(self._patients.outcomes[:, 0]))
-        details = {"censoring": self._censored.describe(weighted=True)}
-        return Fit(params[0], covariance, None, settings, details, notes=tuple(notes))
+        details = CensoredDetails(self.censored.describe(weighted=True))
+        return Solution(estimator, estimator.refit(None)[0], details=details, notes=notes)
 
-    def _fit_imputing(self, settings: dict[str, Any], n_jobs: int | None) -> Fit:
-        estimator, notes = self._imputing(settings["maxiter"]), []
-        if self._options["censoring"] == "follow-up":
+    def _by_imputing(self, settings: Settings) -> Solution:
+        estimator, notes = BuckleyJamesEstimator(self.censored, settings.maxiter), []
+        if self.options.by_time:
             message = (
                 "Buckley-James is biased on totals cut short by follow-up time, since patients "
                 "who accrue quickly are also censored at higher totals. Use method='ipcw'."
@@ -267,22 +235,38 @@ class CensoredCostRegression(CEModel):
         for key, fit in zip(OUTCOMES, fits, strict=True):
             if not fit.cycle[0]:
                 message = (
-                    f"The {key} equation neither converged nor cycled in {settings['maxiter']} "
+                    f"The {key} equation neither converged nor cycled in {settings.maxiter} "
                     f"iterations, so the last {LONGEST_CYCLE} are averaged. Raise maxiter."
                 )
                 notes.append(warn(message, CensoringWarning))
-        params = estimator.designs.params([fit.step for fit in fits])[0]
-        if settings["cov_type"] == "classical":
-            covariance = estimator.classical(fits)
-        else:
-            bootstrap = Bootstrap(estimator, self._patients, len(params), settings["rng"], n_jobs)
-            everybody = find_subgroups(self._layout, self._patients, ())
-            replicates = bootstrap.refit(settings["reps"], everybody)[0]
-            covariance = np.cov(replicates.params[replicates.succeeded].T)
-            notes += filter(None, [failure_note(replicates.succeeded, REFIT_FAILURE)])
-        details = {
-            "censoring": self._censored.describe(weighted=False),
-            "cycle": [int(fit.cycle[0]) for fit in fits],
-            "iterations": [int(fit.iterations[0]) for fit in fits],
-        }
-        return Fit(params, covariance, None, settings, details, notes=tuple(notes))
+        details = CensoredDetails(
+            self.censored.describe(weighted=False),
+            cycle=[int(fit.cycle[0]) for fit in fits],
+            iterations=[int(fit.iterations[0]) for fit in fits],
+        )
+        return Solution(
+            estimator,
+            estimator.designs.params([fit.step for fit in fits])[0],
+            details=details,
+            notes=notes,
+            covariance=estimator.classical(fits) if settings.cov_type == "classical" else None,
+            check_coverage=False,
+        )
+
+    def is_whole(self) -> bool:
+        return False
+
+    def outcome_weights(self) -> Array:
+        return self.censored.outcome_weights()
+
+    def misfit(self, fit: Fit, cells: Cells) -> list[str]:
+        by_weights = fit.settings.method == "ipcw"
+        return (self.censored.misfit(cells) if by_weights else []) or super().misfit(fit, cells)
+
+    def equally_spread(self, fit: Fit, fitted: Array) -> Array | None:
+        if fit.settings.method == "ipcw":
+            return None
+        return np.where(self.censored.uncensored, self.patients.outcomes - fitted, np.nan)
+
+    def spread_advice(self, by: tuple[Hashable, ...]) -> str:
+        return "Buckley-James assumes one distribution of errors: use method='ipcw'."

@@ -6,18 +6,19 @@ from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data.checks import as_term
 from cearegress.data.formula import OUTCOMES
-from cearegress.data.sample import SPIKES
 from cearegress.data.subgroups import find_subgroups
 from cearegress.distributions.copulas import opposite_rotations
 from cearegress.distributions.dual import plain
 from cearegress.distributions.elementary import normal_score
 from cearegress.estimation.misfit import Cells
-from cearegress.estimation.standardisation import Standardisation
 from cearegress.exceptions import MisfitWarning, warn
 from cearegress.models.copula.contribution import EXACT, SPIKE
 from cearegress.models.copula.estimator import CopulaEstimator
 from cearegress.models.copula.likelihood import Likelihood
 from cearegress.models.copula.predictor import spike_chances
+from cearegress.models.copula.records import (
+    SPIKES,
+)
 from cearegress.models.copula.structure import Structure
 
 _MOST_STANDARD_ERRORS = 2.0
@@ -26,7 +27,7 @@ _MOST_SE_CHANGE = 0.25
 
 def independence_note(structure: Structure, arm: int) -> str:
     """Say that an arm's copula could not follow the sign of its dependence."""
-    name = structure.options["copulas"][arm]
+    name = structure.options.copulas[arm]
     sign = "positive" if structure.copulas[arm].sign > 0 else "negative"
     return warn(
         f"The {name} copula takes only {sign} dependence, which arm "
@@ -61,7 +62,7 @@ def mean_notes(likelihood: Likelihood, fitted: Array) -> list[str]:
     structure, patients, notes = likelihood.structure, likelihood.patients, []
     whole = likelihood.censored.observed[likelihood.weights > 0].all(axis=0)
     advice = "compare families with CopulaCEModel.select, or use a linear model"
-    if "selected" in structure.options:
+    if structure.options.selected:
         advice = "even the best candidate does not suit these data, so use a linear model"
     for position, label in enumerate(structure.layout.arms):
         shares = likelihood.weights * (patients.arm == position)
@@ -73,7 +74,7 @@ def mean_notes(likelihood: Likelihood, fitted: Array) -> list[str]:
             message = (
                 f"The fitted mean {key} of arm {label!r} is {own[side]:,.5g}, over 2 standard "
                 f"errors from its raw mean of {raw[side]:,.5g}. The "
-                f"{structure.options[f'{key}_family']} margin or the copula biases it: {advice}."
+                f"{structure.options.families[side]} margin or the copula biases it: {advice}."
             )
             notes.append(warn(message, MisfitWarning))
     return notes
@@ -86,7 +87,7 @@ def spike_notes(likelihood: Likelihood, params: Array, cells: Cells) -> list[str
     if (treatment := structure.layout.treatment) is not None:
         terms = f"{as_term(treatment)} * {terms}"
     subjects = "share of zero costs", "share of effects at the ceiling"
-    for side, (key, outcome) in enumerate(zip(SPIKES.values(), structure.outcomes, strict=True)):
+    for side, (key, outcome) in enumerate(zip(SPIKES, structure.outcomes, strict=True)):
         if not outcome.spike:
             continue
         fitted = np.zeros(len(patients))
@@ -120,7 +121,7 @@ def variance_notes(estimator: CopulaEstimator, params: Array) -> list[str]:
     """Compare the model's standard errors of the increments with the sandwich's."""
     layout = estimator.likelihood.structure.layout
     everybody = find_subgroups(layout, estimator.likelihood.patients, ())
-    means = Standardisation(estimator, everybody, params[None], None)
+    means = estimator.means(everybody, params[None], None)
     arms = np.eye(len(layout.arms))
     contrasts = np.kron(arms[1:] - arms[0] if len(arms) > 1 else arms, np.eye(2))
     model, robust = (

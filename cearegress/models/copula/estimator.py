@@ -1,17 +1,23 @@
 """Maximum likelihood for a copula model: the first fit, and fast refits from it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import special, stats
 
 from cearegress._arrays import Array, transposed
+from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
+from cearegress.estimation.predictor import Predictor
 from cearegress.inference.optimise import Optimum, inverse_curvature, maximise, without
 from cearegress.inference.sandwich import Linearisation
 from cearegress.models.copula.contribution import CENSORED, EXACT, GRADIENT, PRECISE, ROUGH, SPIKE
 from cearegress.models.copula.likelihood import Likelihood
 from cearegress.models.copula.predictor import CopulaPredictor
+from cearegress.models.copula.records import (
+    EQUATIONS,
+)
 from cearegress.models.copula.structure import Structure
 
 # The logit that stands for a probability of zero.
@@ -52,7 +58,7 @@ def _moment_start(likelihood: Likelihood) -> Array:
                 x[outcome.spike[arm]] = special.logit(
                     np.mean(likelihood.kinds[inside, side] == SPIKE)
                 )
-            rows = continuous & (inside | structure.options["share_shapes"])
+            rows = continuous & (inside | structure.options.share_shapes)
             shifts[rows], shapes = outcome.margin.start(residuals[rows])
             x[positions] = [p.linked(v) for p, v in zip(outcome.margin.shapes, shapes, strict=True)]
         directions = design @ coordinates.transform[span, span]
@@ -64,7 +70,7 @@ def arm_taus(structure: Structure, arm: Array, tau_of: Callable[[Array], float])
     """Kendall's tau of each arm's rows; the weighted mean of these if dependence is shared."""
     layout = structure.layout
     taus = np.nan_to_num([tau_of(arm == position) for position in range(len(layout.arms))])
-    if structure.options["share_dependence"]:
+    if structure.options.share_dependence:
         taus[:] = np.average(taus, weights=layout.counts)
     return taus.tolist()
 
@@ -95,10 +101,13 @@ def fit_maximum(likelihood: Likelihood, maxiter: int) -> Optimum:
     return _newton(likelihood, x, _FIT_TOLERANCE, maxiter)
 
 
-class CopulaEstimator:
+class CopulaEstimator(SmoothEstimator):
     """Refits from the full sample's maximum, and is also its surface for profiling."""
 
+    equations = EQUATIONS
+
     def __init__(self, likelihood: Likelihood, params: Array, cov_type: str) -> None:
+        super().__init__(likelihood.structure.layout, likelihood.patients)
         self.likelihood, self.coordinates = likelihood, likelihood.coordinates
         self.predictor = CopulaPredictor(likelihood.structure, likelihood.patients)
         self.top = self.coordinates.locate(params[None])[0]
@@ -174,8 +183,8 @@ class CopulaEstimator:
         def all_scores() -> Array:
             counted = True if weights is None else weights[..., None] > 0
             scores = np.where(counted & ~held[:, None], likelihood.scores(x), 0.0)
-            if not likelihood.weighted:
-                return scores
+            if not likelihood.by_time:
+                return scores * likelihood.weights[:, None] if likelihood.weighted else scores
             curve = likelihood.censored.curve(0, weights)
             horizon = curve.follow_up.horizon
             weighted = transposed(scores) * curve.weights(horizon)[:, None]
@@ -190,6 +199,9 @@ class CopulaEstimator:
         return Linearisation(
             bread, lambda rows: all_scores()[:, rows], len(likelihood.patients), covariance
         )
+
+    def working_regression(self, params: Array) -> WorkingRegression:
+        return replace(super().working_regression(params), weights=self.likelihood.weights[:, None])
 
     def stuck_at_independence(self, x: Array) -> Array:
         """Which arms' copulas could not follow the data's sign, shaped (batch, arms)."""
@@ -230,6 +242,6 @@ class CopulaEstimator:
         return meat
 
 
-def finite_means(predictor: CopulaPredictor, params: Array) -> Array:
+def finite_means(predictor: Predictor, params: Array) -> Array:
     """Whether every arm's mean exists. That depends on the shapes alone."""
     return np.asarray(np.isfinite(predictor.predict_arms(params, slice(0, 1))).all(axis=(1, 2, 3)))

@@ -1,25 +1,30 @@
-"""The two ways to fit a copula model, each ending in a verdict and a `Fit`."""
-
-from typing import Any
+"""The two ways to fit a copula model, each ending in a verdict and a `Solution`."""
 
 import numpy as np
 from scipy import stats
 
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
-from cearegress.data.sample import SPIKES
-from cearegress.decision.arm_means import ArmMeans
-from cearegress.estimation.coverage import coverage_notes
-from cearegress.estimation.estimator import Fit
-from cearegress.estimation.standardisation import unadjusted_means
-from cearegress.estimation.weighted_regression import OrthonormalDesigns, WeightedEstimator
+from cearegress.estimation.estimator import Solution
+from cearegress.estimation.weighted_regression import OrthonormalDesigns
 from cearegress.exceptions import CEAError, ConvergenceError, FormulaError
 from cearegress.inference.sandwich import symmetric
 from cearegress.models.copula import diagnostics
 from cearegress.models.copula.estimator import CopulaEstimator, arm_taus, fit_maximum
 from cearegress.models.copula.likelihood import Likelihood
-from cearegress.models.copula.moment_matching import MomentEstimator, exact_residuals, match_arm
+from cearegress.models.copula.moment_matching import (
+    MomentEstimator,
+    exact_residuals,
+    implied_correlation,
+    match_arm,
+)
 from cearegress.models.copula.predictor import arm_predictions
+from cearegress.models.copula.records import (
+    SPIKES,
+    CopulaSettings,
+    LikelihoodDetails,
+    MomentDetails,
+)
 from cearegress.models.copula.structure import Structure
 from cearegress.survival.buckley_james import buckley_james
 from cearegress.survival.concordance import complete_case_tau, own_scale_tau
@@ -39,15 +44,15 @@ def predict_rows(structure: Structure, params: Array, design: Array, arm: Array)
     return means
 
 
-def fit_by_likelihood(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
+def fit_by_likelihood(likelihood: Likelihood, settings: CopulaSettings) -> Solution:
     """Joint maximum likelihood."""
     structure, patients = likelihood.structure, likelihood.patients
-    notes = likelihood.censored.check_weights() if likelihood.weighted else []
-    found = fit_maximum(likelihood, settings["maxiter"])
+    notes = likelihood.censored.check_weights() if likelihood.by_time else []
+    found = fit_maximum(likelihood, settings.maxiter)
     if not found.converged[0]:
         raise ConvergenceError(
             f"Maximum likelihood did not converge in {found.iterations} iterations (maxiter="
-            f"{settings['maxiter']}). {_WAYS_OUT}"
+            f"{settings.maxiter}). {_WAYS_OUT}"
         )
     params = likelihood.coordinates.params(found.x)[0]
     fitted = predict_rows(structure, params, patients.exog, patients.arm)
@@ -58,7 +63,7 @@ def fit_by_likelihood(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
             "an infinite mean, since q < 0 and sigma * |q| >= 1. Use a gamma, lognormal or "
             "Weibull margin, or SURRatioModel."
         )
-    estimator = CopulaEstimator(likelihood, params, settings["cov_type"])
+    estimator = CopulaEstimator(likelihood, params, settings.cov_type)
     linearised = estimator.linearise(params[None], None)
     if np.isnan(linearised.bread).any():
         raise ConvergenceError(
@@ -67,34 +72,28 @@ def fit_by_likelihood(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
     _check_separation(estimator)
     notes += diagnostics.limit_notes(estimator, params)
     notes += diagnostics.mean_notes(likelihood, fitted)
-    if patients.arm.any() and not structure.options["share_shapes"]:
-        notes += coverage_notes(patients, np.isfinite(patients.outcomes[:, 0]))
-    if settings["cov_type"] == "nonrobust":
+    if settings.cov_type == "nonrobust":
         notes += diagnostics.variance_notes(estimator, params)
     covariance = symmetric(linearised.parameter_covariance(None)[0])
-    llf = float(likelihood.loglike(found.x)[0])
-    details: dict[str, Any] = {"iterations": found.iterations, "deviance": -2 * llf}
-    details["censoring"] = likelihood.censored.describe(likelihood.weighted)
+    llf, tic = float(likelihood.loglike(found.x)[0]), None
     if likelihood.weighted:
         # A weighted objective is no likelihood. trace(Hessian V) takes the place of AIC's count.
         slopes = np.linalg.inv(likelihood.coordinates.jacobian(found.x)[0])
-        details["tic"] = -2 * llf + 2 * float(
-            np.sum(estimator.curvature * (slopes @ covariance @ slopes.T))
-        )
-    raw = _raw_means(likelihood)
-    return Fit(
+        tic = -2 * llf + 2 * float(np.sum(estimator.curvature * (slopes @ covariance @ slopes.T)))
+    censoring = likelihood.censored.describe(likelihood.by_time)
+    return Solution(
+        estimator,
         params,
+        None if likelihood.by_time else llf,
+        LikelihoodDetails(censoring, found.iterations, -2 * llf, tic),
+        notes,
         covariance,
-        None if likelihood.weighted else llf,
-        settings,
-        details,
-        raw,
-        tuple(notes),
+        check_coverage=bool(patients.arm.any()) and not structure.options.share_shapes,
     )
 
 
 def _check_separation(estimator: CopulaEstimator) -> None:
-    for key, outcome in zip(SPIKES.values(), estimator.likelihood.structure.outcomes, strict=True):
+    for key, outcome in zip(SPIKES, estimator.likelihood.structure.outcomes, strict=True):
         positions = [*outcome.spike.values(), *outcome.spike_slopes]
         information = estimator.curvature[np.ix_(positions, positions)]
         if outcome.spike_slopes and np.linalg.eigvalsh(information)[0] < 1e-6:
@@ -105,18 +104,11 @@ def _check_separation(estimator: CopulaEstimator) -> None:
             )
 
 
-def moment_estimator(likelihood: Likelihood, details: dict[str, Any] | None) -> MomentEstimator:
-    """The estimator behind ``method="itau"``."""
-    structure, patients = likelihood.structure, likelihood.patients
-    regression = WeightedEstimator(structure.layout, patients, likelihood.censored, None, "HC0")
-    return MomentEstimator(regression, patients.arm, structure.options["share_shapes"], details)
-
-
 def _residual_taus(likelihood: Likelihood, residuals: Array) -> list[float]:
     observed = likelihood.censored.observed
 
     def tau_of(rows: Array) -> float:
-        if observed.all():
+        if observed.all() and likelihood.patients.weights is None:
             return float(stats.kendalltau(*residuals[rows].T)[0])
         if likelihood.weighted:
             return complete_case_tau(residuals[rows], likelihood.weights[rows])
@@ -128,7 +120,7 @@ def _residual_taus(likelihood: Likelihood, residuals: Array) -> list[float]:
 def _buckley_james_variances(likelihood: Likelihood, maxiter: int) -> Array:
     """The variances of each arm's uncensored residuals, shaped (arms, 2)."""
     layout, patients = likelihood.structure.layout, likelihood.patients
-    observed, pooled = likelihood.censored.observed, likelihood.structure.options["share_shapes"]
+    observed, pooled = likelihood.censored.observed, likelihood.structure.options.share_shapes
     bases = OrthonormalDesigns(layout, patients, observed).bases
     variances = np.empty((len(layout.arms), 2))
     for side, (basis, y, known) in enumerate(
@@ -144,48 +136,50 @@ def _buckley_james_variances(likelihood: Likelihood, maxiter: int) -> Array:
     return variances
 
 
-def fit_by_moments(likelihood: Likelihood, settings: dict[str, Any]) -> Fit:
+def fit_by_moments(likelihood: Likelihood, settings: CopulaSettings) -> Solution:
     """Regression for the means, margins matched to two moments, and dependence from tau."""
     structure, patients = likelihood.structure, likelihood.patients
     layout, censored = structure.layout, likelihood.censored
-    for key in layout.equations.keys() & SPIKES.values():
+    for key in layout.equations.keys() & set(SPIKES):
         raise FormulaError(f"method='itau' has no hurdle. Drop the {key!r} formula, or use 'mle'.")
+    uses_residuals = settings.variances != "regression" or not (
+        likelihood.by_time or censored.observed.all()
+    )
+    if patients.weights is not None and uses_residuals:
+        raise CEAError(
+            "With weights, method='itau' has no estimate of tau under censoring on an outcome's "
+            "own scale, and no Buckley-James variances. Use method='mle'."
+        )
     notes, everybody = censored.check_weights(), np.ones((1, len(patients)))
-    estimator = moment_estimator(likelihood, None)
+    estimator = MomentEstimator(likelihood, None)
     params = estimator.refit(everybody)
     spans = [layout.spans[key] for key in OUTCOMES]
     residuals = exact_residuals(patients.outcomes, patients.exog, spans, params[0])
     variances = own_variances = estimator.variances(everybody)[0][0]
-    if settings["variances"] == "buckley-james":
-        variances = _buckley_james_variances(likelihood, settings["maxiter"])
+    if settings.variances == "buckley-james":
+        variances = _buckley_james_variances(likelihood, settings.maxiter)
         notes.append(
             "Buckley-James variances use the uncensored residuals, and tend to be too small."
         )
+    weights = patients.weights
     taus, matched, correlations = _residual_taus(likelihood, residuals), [], []
     for arm, copula in enumerate(structure.copulas):
         rows = patients.arm == arm
-        means = (patients.outcomes - residuals)[rows].mean(axis=0)
-        known = residuals[rows & censored.observed.all(axis=1)]
+        means = np.average(
+            (patients.outcomes - residuals)[rows], 0, None if weights is None else weights[rows]
+        )
+        known = residuals[rows & censored.counted.all(axis=1)]
         own = match_arm(structure, arm, means, np.sqrt(variances[arm]), taus[arm], known)
-        correlations.append(own.correlation(structure, copula))
+        correlations.append(implied_correlation(own, structure, copula))
         if copula.one_sided and copula.sign * taus[arm] <= 0:
             notes.append(diagnostics.independence_note(structure, arm))
             correlations[-1] = float(np.corrcoef(known.T)[0, 1])
-        matched.append((own.margins, own.dependence))
+        matched.append(own)
     if any(outcome.spike for outcome in structure.outcomes):
         notes.append("The margins match the moments of all values, with no separate spike.")
-    details = {
-        "matched": matched,
-        "correlations": correlations,
-        "rescaling": variances / own_variances,
-    }
-    if settings["cov_type"] == "nonrobust":
-        estimator = moment_estimator(likelihood, details)
-    covariance = symmetric(estimator.linearise(params, None).parameter_covariance(None)[0])
-    details["censoring"] = censored.describe(weighted=True)
-    return Fit(params[0], covariance, None, settings, details, _raw_means(likelihood), tuple(notes))
-
-
-def _raw_means(likelihood: Likelihood) -> ArmMeans | None:
-    complete = likelihood.censored.observed.all()
-    return unadjusted_means(likelihood.structure.layout, likelihood.patients) if complete else None
+    details = MomentDetails(
+        censored.describe(weighted=True), tuple(matched), correlations, variances / own_variances
+    )
+    if settings.cov_type == "nonrobust":
+        estimator = MomentEstimator(likelihood, details)
+    return Solution(estimator, params[0], details=details, notes=notes, check_coverage=False)

@@ -42,7 +42,9 @@ def observed_and_fitted(
             panels[name][1][label] = np.quantile(simulated[:, side], levels)
         whole = rows[censored.observed[rows].all(axis=1)]
         weights = censored.weights(0)[0, whole] * (
-            1 if likelihood.weighted else censored.weights(1)[0, whole]
+            1
+            if likelihood.by_time
+            else censored.weights(1)[0, whole] / likelihood.weights[whole].clip(1e-300)
         )
         repeated = np.repeat(whole, np.round(10 * weights).astype(int) if np.ptp(weights) else 1)
         panels["dependence"][0][label] = _ranked_profile(patients.outcomes[repeated])

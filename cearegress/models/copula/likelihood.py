@@ -12,7 +12,7 @@ from cearegress._arrays import Array, transposed
 from cearegress._linear import full_rank
 from cearegress.data.checks import check_full_rank, check_residual_variation, check_width
 from cearegress.data.formula import OUTCOMES
-from cearegress.data.sample import SPIKES, Patients
+from cearegress.data.sample import Patients
 from cearegress.estimation.censoring import CensoredSample
 from cearegress.estimation.coordinates import Coordinates
 from cearegress.models.copula.contribution import (
@@ -24,6 +24,9 @@ from cearegress.models.copula.contribution import (
     VALUE,
     Jet,
     contribution,
+)
+from cearegress.models.copula.records import (
+    SPIKES,
 )
 from cearegress.models.copula.structure import Outcome, Structure
 
@@ -90,12 +93,14 @@ class Likelihood:
 
     def __init__(self, structure: Structure, patients: Patients) -> None:
         self.structure, self.patients = structure, patients
-        self.censored = CensoredSample(structure.layout, patients, structure.options)
-        self.weighted = structure.options["censoring"] == "follow-up"
-        self.weights = self.censored.weights(0)[0] if self.weighted else np.ones(len(patients))
+        self.censored = CensoredSample(structure.layout, patients, structure.options.censoring)
+        self.by_time = structure.options.censoring.by_time
+        self.weighted = self.by_time or patients.weights is not None
+        sampling = np.ones(len(patients)) if patients.weights is None else patients.weights
+        self.weights = self.censored.weights(0)[0] if self.by_time else sampling
         size = len(structure.names)
         origin, transform = np.zeros(size), np.eye(size)
-        self.kinds = np.where(self.censored.observed, EXACT, CENSORED)
+        self.kinds = np.where(self.censored.counted, EXACT, CENSORED)
         self.values, self.log_jacobian = np.zeros((2, len(patients), 2))
         self.scales: list[float] = []
         self._whitened: list[Array] = []
@@ -111,7 +116,7 @@ class Likelihood:
             origin[outcome.span], transform[outcome.span, outcome.span] = located
             if outcome.spike_slopes:
                 slopes = np.ix_(outcome.spike_slopes, outcome.spike_slopes)
-                transform[slopes] = self._whiten_spike(SPIKES[OUTCOMES[side]], outcome)
+                transform[slopes] = self._whiten_spike(SPIKES[side], outcome)
         self.coordinates = Coordinates(origin, transform, structure.linked)
 
     def _whiten(self, key: str, design: Array, terms: list[str], rows: Array) -> Array:
@@ -143,7 +148,7 @@ class Likelihood:
     def keeps_rank(self, weights: Array) -> Array:
         """Whether each resample still identifies every coefficient."""
         kept = np.ones(len(weights), dtype=bool)
-        if self.weighted:
+        if self.by_time:
             kept &= (self.censored.curve(0, weights).at_horizon > 0).all(axis=1)
         for design in self._whitened:
             kept &= full_rank((design.T * weights[:, None]) @ design)
@@ -219,7 +224,9 @@ class Likelihood:
         if weights is None:
             return self.blocks
         if self.weighted:
-            weights = weights * self.censored.weights(0, weights)
+            weights = weights * (
+                self.censored.weights(0, weights) if self.by_time else self.weights
+            )
         return [block.under(weights) for block in self.blocks]
 
     @np.errstate(all="ignore")

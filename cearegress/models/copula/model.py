@@ -1,6 +1,7 @@
 """The copula model of cost and effect."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -8,22 +9,33 @@ import numpy as np
 
 from cearegress._arguments import check_choice, check_count, check_seed, strict_keywords
 from cearegress._arrays import Array, Seed
+from cearegress.data.censoring import CensoringColumns, CensoringPlan
 from cearegress.data.follow_up import Censoring
 from cearegress.data.formula import Formula
-from cearegress.data.sample import SPIKES, Sample
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
-from cearegress.estimation.censoring import observed_flags
-from cearegress.estimation.clustering import check_cov_kwds
-from cearegress.estimation.estimator import Estimator, Fit, Working
+from cearegress.estimation.censoring import CensoredArm, CensoredSample, observed_flags
+from cearegress.estimation.estimator import Estimator, Solution
+from cearegress.estimation.fit import Fit, Settings
 from cearegress.estimation.misfit import Cells
 from cearegress.exceptions import CEAError, DataError, NoLikelihoodError
-from cearegress.models.base import CEModel
+from cearegress.models.base import FrequentistModel
 from cearegress.models.copula import diagnostics, fitting
 from cearegress.models.copula.contribution import PRECISE
 from cearegress.models.copula.estimator import CopulaEstimator
 from cearegress.models.copula.likelihood import Likelihood
+from cearegress.models.copula.moment_matching import MomentEstimator
 from cearegress.models.copula.options import COST_FAMILIES, onto_ceiling, read_options
+from cearegress.models.copula.predictor import CopulaPredictor
+from cearegress.models.copula.records import (
+    SPIKES,
+    CopulaOptions,
+    CopulaSettings,
+    LikelihoodDetails,
+    MatchedArm,
+    MomentDetails,
+    Spike,
+)
 from cearegress.models.copula.results import METHOD_NAMES, CopulaCEResults
 from cearegress.models.copula.selection import (
     CRITERIA,
@@ -33,12 +45,12 @@ from cearegress.models.copula.selection import (
     run_selection,
 )
 from cearegress.models.copula.structure import Structure
-from cearegress.results.fitted import CEResultsWrapper, finished
+from cearegress.results.wrapper import CEResultsWrapper
 
 _TWO_PARAMETERS = ("normal", "gamma", "lognormal", "weibull")
 
 
-class CopulaCEModel(CEModel):
+class CopulaCEModel(FrequentistModel):
     """Regression with a distribution for each outcome, and a copula between them.
 
     Most analyses start from `from_formula`; this constructor takes arrays.
@@ -60,7 +72,12 @@ class CopulaCEModel(CEModel):
     information. 2017.
     """
 
-    _results_class = CopulaCEResults
+    results_class = CopulaCEResults
+    records = (
+        *(CopulaOptions, Spike, CopulaSettings, LikelihoodDetails, MomentDetails, MatchedArm),
+        *(CensoringPlan, CensoringColumns, CensoredArm),
+    )
+    options: CopulaOptions
 
     @strict_keywords
     def __init__(
@@ -71,6 +88,7 @@ class CopulaCEModel(CEModel):
         treatment: Any = None,
         control: Any = None,
         missing: str = "drop",
+        weights: Any = None,
         cost_family: str = "gamma",
         effect_family: str = "normal",
         copula: str | Mapping[Any, str] = "frank",
@@ -85,7 +103,7 @@ class CopulaCEModel(CEModel):
         observed: Mapping[str, Any] | None = None,
     ) -> None:
         sample, censoring = Censoring(time, event, horizon, strata, observed).from_arrays(
-            endog, exog, treatment=treatment, control=control, missing=missing
+            endog, exog, treatment=treatment, control=control, missing=missing, weights=weights
         )
         sample = onto_ceiling(sample, censoring, effect_ceiling)
         options = read_options(
@@ -99,7 +117,7 @@ class CopulaCEModel(CEModel):
             hurdle=hurdle,
             effect_ceiling=effect_ceiling,
         )
-        self._attach(sample, options)
+        self.attach(sample, options)
 
     @classmethod
     @strict_keywords
@@ -112,6 +130,7 @@ class CopulaCEModel(CEModel):
         control: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        weights: Any = None,
         cost_family: str = "gamma",
         effect_family: str = "normal",
         copula: str | Mapping[Any, str] = "frank",
@@ -166,7 +185,8 @@ class CopulaCEModel(CEModel):
             control=control,
             subset=subset,
             missing=missing,
-            optional=SPIKES.values(),
+            weights=weights,
+            optional=SPIKES,
         )
         sample = onto_ceiling(sample, censoring, effect_ceiling)
         options = read_options(
@@ -180,7 +200,7 @@ class CopulaCEModel(CEModel):
             hurdle=hurdle,
             effect_ceiling=effect_ceiling,
         )
-        return cls._build(sample, options)
+        return cls.from_sample(sample, options)
 
     @classmethod
     @strict_keywords
@@ -193,6 +213,7 @@ class CopulaCEModel(CEModel):
         control: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        weights: Any = None,
         cost_families: Sequence[str] = _TWO_PARAMETERS,
         effect_families: Sequence[str] = (*_TWO_PARAMETERS, "beta"),
         copulas: Sequence[str] = tuple(COPULAS),
@@ -235,7 +256,8 @@ class CopulaCEModel(CEModel):
             check_candidates("effect_families", effect_families, tuple(MARGINS)),
             check_candidates("copulas", copulas, tuple(COPULAS)),
         )
-        check_choice("criterion", criterion, CRITERIA if time is None else WEIGHTED_CRITERIA)
+        unweighted = time is None and weights is None
+        check_choice("criterion", criterion, CRITERIA if unweighted else WEIGHTED_CRITERIA)
         seed, draws = check_seed(rng), check_count("draws", draws, 100)
         sample, censoring = Censoring(time, event, horizon, strata, observed).from_formula(
             formula,
@@ -244,7 +266,8 @@ class CopulaCEModel(CEModel):
             control=control,
             subset=subset,
             missing=missing,
-            optional=SPIKES.values(),
+            weights=weights,
+            optional=SPIKES,
         )
         sample = onto_ceiling(sample, censoring, effect_ceiling)
         assert sample.patients is not None
@@ -265,57 +288,81 @@ class CopulaCEModel(CEModel):
                 hurdle=True if comparable else None,
                 effect_ceiling=effect_ceiling,
             )
-            return cls._build(sample, options | {"selected": criterion}).fit()
+            return cls.from_sample(sample, replace(options, selected=criterion)).fit()
 
         def score(results: Any, measure: str) -> float:
             if measure == "dic":
                 return results.sample_posterior(draws, rng=seed).dic
-            if measure == "deviance" or time is not None:
-                return results._fit.details["deviance" if measure == "deviance" else "tic"]
-            return getattr(results, measure)
+            if measure == "deviance":
+                return results._fit.details.deviance
+            return getattr(results, measure) if unweighted else results._fit.details.tic
 
         return run_selection(
             fit, score, sample.layout.arms, candidates, criterion, share_dependence
         )
 
-    def _attach(self, sample: Sample, options: dict[str, Any]) -> None:
-        super()._attach(sample, options)
-        self._structure = Structure(sample.layout, options)
-        # Fits by moments have only the regression's parameters.
-        if not options.get("by_moments"):
-            self.data.xnames = self._structure.names
+    @cached_property
+    def structure(self) -> Structure:
+        """Which parameter is which."""
+        return Structure(self.layout, self.options)
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
-        return Likelihood(self._structure, self._patients)
+    def likelihood(self) -> Likelihood:
+        """The batched likelihood of the patients."""
+        return Likelihood(self.structure, self.patients)
 
-    def _estimator(self, fit: Fit) -> Estimator:
-        if fit.settings["method"] == "itau":
-            model_based = fit.settings["cov_type"] == "nonrobust"
-            return fitting.moment_estimator(self._likelihood, fit.details if model_based else None)
-        return self._surface(fit)
+    @property
+    def censored(self) -> CensoredSample:
+        """The follow-up and the censoring curves."""
+        return self.likelihood.censored
 
-    def _working(self, fit: Fit) -> Working:
-        return Working(self._likelihood.weights[:, None])
+    def parameter_names(self) -> list[str]:
+        # A fit by moments has only the regressions' coefficients.
+        return super().parameter_names() if self.options.by_moments else [*self.structure.names]
 
-    def _outcome_weights(self) -> Array:
-        return self._likelihood.censored.outcome_weights()
+    def predictor(self) -> CopulaPredictor:
+        return CopulaPredictor(self.structure, self.patients)
 
-    def _misfit(self, fit: Fit, cells: Cells) -> list[str]:
-        likelihood, by_moments = self._likelihood, fit.settings["method"] == "itau"
-        notes = likelihood.censored.misfit(cells) if by_moments or likelihood.weighted else []
+    def cov_types(self, method: str) -> tuple[str, ...]:
+        censoring = self.options.censoring
+        uses_weights = censoring.by_time or (censoring.kind and method == "itau")
+        return ("HC0", "nonrobust") if uses_weights else ("nonrobust", "HC0")
+
+    def solve(self, settings: Settings) -> Solution:
+        assert isinstance(settings, CopulaSettings)
+        run = fitting.fit_by_moments if self.options.by_moments else fitting.fit_by_likelihood
+        return run(self.likelihood, settings)
+
+    def estimator(self, fit: Fit) -> Estimator:
+        if not self.options.by_moments:
+            return self.surface(fit)
+        model_based = fit.settings.cov_type == "nonrobust"
+        return MomentEstimator(self.likelihood, fit.details if model_based else None)
+
+    def is_whole(self) -> bool:
+        return bool(self.censored.observed.all())
+
+    def outcome_weights(self) -> Array:
+        return self.censored.outcome_weights()
+
+    def misfit(self, fit: Fit, cells: Cells) -> list[str]:
+        likelihood, by_moments = self.likelihood, fit.settings.method == "itau"
+        notes = likelihood.censored.misfit(cells) if by_moments or likelihood.by_time else []
         if not by_moments:
             notes += diagnostics.spike_notes(likelihood, fit.params, cells)
-        return notes or super()._misfit(fit, cells)
+        return notes or super().misfit(fit, cells)
 
-    def _equal_spread(self, fit: Fit, fitted: Array) -> Array | None:
-        residuals = super()._equal_spread(fit, fitted)
-        if residuals is None or fit.settings["method"] == "itau":
+    def equally_spread(self, fit: Fit, fitted: Array) -> Array | None:
+        residuals = super().equally_spread(fit, fitted)
+        if residuals is None or fit.settings.method == "itau":
             return residuals
-        return diagnostics.quantile_residuals(self._likelihood, fit.params)
+        return diagnostics.quantile_residuals(self.likelihood, fit.params)
 
-    def _surface(self, fit: Fit) -> CopulaEstimator:
-        return CopulaEstimator(self._likelihood, fit.params, fit.settings["cov_type"])
+    def spread_advice(self, by: tuple[Hashable, ...]) -> str:
+        return "Fit with a robust cov_type, such as 'HC0', and take no posterior from it."
+
+    def surface(self, fit: Fit) -> CopulaEstimator:
+        return CopulaEstimator(self.likelihood, fit.params, fit.settings.cov_type)
 
     @strict_keywords
     def fit(
@@ -359,43 +406,37 @@ class CopulaCEModel(CEModel):
         MisfitWarning
             If a margin seems to bias a mean or its variance, or a parameter ends on a limit.
         """
-        check_cov_kwds(cov_type, cov_kwds)
-        cov_type = "HC0" if cov_kwds else cov_type
-        censoring = self._options["censoring"]
-        if cov_type is None:
-            weighted = censoring == "follow-up" or (censoring and method == "itau")
-            cov_type = "HC0" if weighted else "nonrobust"
-        elif (cov_type, method, censoring) == ("nonrobust", "mle", "follow-up"):
+        if (cov_type, method) == ("nonrobust", "mle") and self.options.censoring.by_time:
             raise CEAError(
                 "A weighted likelihood's Hessian is not a covariance. Use cov_type='HC0'."
             )
-        sources = ("regression", "buckley-james") if method == "itau" else ("regression",)
-        settings = {
-            "variances": check_choice("variances", variances, sources),
-            "method": check_choice("method", method, METHOD_NAMES),
-            "cov_type": check_choice("cov_type", cov_type, ("nonrobust", "HC0", "cluster")),
-            "maxiter": check_count("maxiter", maxiter, 1),
-        }
-        by_moments, model = method == "itau", self
-        if by_moments != bool(self._options.get("by_moments")):
-            model = self._build(self._sample, self._options | {"by_moments": by_moments})
-        run = fitting.fit_by_moments if by_moments else fitting.fit_by_likelihood
-        return finished(model, run(self._likelihood, settings), cov_kwds)
+        by_moments = check_choice("method", method, METHOD_NAMES) == "itau"
+        sources = ("regression", "buckley-james") if by_moments else ("regression",)
+        settings = CopulaSettings(
+            method=method,
+            cov_type=cov_type,
+            maxiter=check_count("maxiter", maxiter, 1),
+            variances=check_choice("variances", variances, sources),
+        )
+        model = self
+        if by_moments != self.options.by_moments:
+            model = self.from_sample(self.sample, replace(self.options, by_moments=by_moments))
+        return model.finished(settings, cov_kwds)
 
-    def _predict(self, params: Array, design: Array, arm: Array | None) -> Array:
-        if self._options.get("by_moments"):
-            return super()._predict(params, design, arm)
-        if arm is None or design.shape[1] < len(self._layout.names):
+    def predict_rows(self, params: Array, design: Array, arm: Array | None) -> Array:
+        if self.options.by_moments:
+            return super().predict_rows(params, design, arm)
+        if arm is None or design.shape[1] < len(self.layout.names):
             raise DataError("These coded rows lack the arm or the hurdle. Use transform=True.")
-        return fitting.predict_rows(self._structure, params, design, arm)
+        return fitting.predict_rows(self.structure, params, design, arm)
 
     def _located(self, params: Any) -> tuple[Array, Array]:
         """The search coordinates of ``params``, and their derivatives in it."""
-        if self._options.get("by_moments"):
+        if self.options.by_moments:
             raise NoLikelihoodError("A fit by method='itau' has no likelihood. Use method='mle'.")
-        if self._options["censoring"] == "follow-up":
-            raise NoLikelihoodError("A fit with censoring weights has no likelihood.")
-        coordinates = self._likelihood.coordinates
+        if self.likelihood.weighted:
+            raise NoLikelihoodError("A fit with sampling or censoring weights has no likelihood.")
+        coordinates = self.likelihood.coordinates
         x = coordinates.locate(self._checked_params(params)[None])
         return x, np.linalg.inv(coordinates.jacobian(x)[0])
 
@@ -411,12 +452,12 @@ class CopulaCEModel(CEModel):
         -------
         float
         """
-        return float(self._likelihood.loglike(self._located(params)[0])[0])
+        return float(self.likelihood.loglike(self._located(params)[0])[0])
 
     def score_obs(self, params: Any) -> Array:
         """Each patient's contribution to `score`, shaped (patients, parameters)."""
         x, slopes = self._located(params)
-        return self._likelihood.scores(x)[0] @ slopes
+        return self.likelihood.scores(x)[0] @ slopes
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`."""
@@ -425,10 +466,8 @@ class CopulaCEModel(CEModel):
     def hessian(self, params: Any) -> Array:
         """The second derivatives of `loglike`."""
         x, slopes = self._located(params)
-        _, gradient, curvature = self._likelihood.evaluate(
-            self._likelihood.blocks, x, None, PRECISE
-        )
-        for i, parameter in self._structure.linked.items():
+        _, gradient, curvature = self.likelihood.evaluate(self.likelihood.blocks, x, None, PRECISE)
+        for i, parameter in self.structure.linked.items():
             bend = (parameter.slope(x[0, i] + 1e-5) - parameter.slope(x[0, i] - 1e-5)) / 2e-5
             curvature[0, i, i] += gradient[0, i] * bend * slopes[i, i]
         return -slopes.T @ curvature[0] @ slopes

@@ -1,7 +1,6 @@
 """Fontaine's steps: regression for the moments, and Kendall's tau for the dependence."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -11,41 +10,39 @@ from cearegress.data.formula import OUTCOMES
 from cearegress.distributions.copulas import Copula
 from cearegress.distributions.elementary import normal_logit
 from cearegress.distributions.margins import Margin
-from cearegress.estimation.weighted_regression import WeightedEstimator
+from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
+from cearegress.estimation.weighted_regression import IPCWEstimator
 from cearegress.exceptions import CEAError, DataError
 from cearegress.inference.sandwich import Linearisation
+from cearegress.models.copula.likelihood import Likelihood
+from cearegress.models.copula.records import (
+    MatchedArm,
+    MomentDetails,
+)
 from cearegress.models.copula.structure import Structure
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 
 
-@dataclass(frozen=True)
-class MatchedArm:
-    """One arm's margins, each as (location, *shapes), and its copula's parameters."""
+def matched_errors(matched: MatchedArm, structure: Structure, u: Array, v: Array) -> list[Array]:
+    """Cost and effect at these logits, less their means."""
+    return [
+        item.margin.quantile(logit, np.array(own[0]), np.array(own[1:]).tolist())
+        - item.margin.mean(own[0], own[1:])
+        for item, own, logit in zip(structure.outcomes, matched.margins, (u, v), strict=True)
+    ]
 
-    margins: tuple[tuple[float, ...], ...]
-    dependence: tuple[float, ...]
 
-    def outcomes(self, structure: Structure, u: Array, v: Array) -> list[Array]:
-        """Cost and effect at these logits, less their means."""
-        return [
-            item.margin.quantile(logit, np.array(own[0]), np.array(own[1:]).tolist())
-            - item.margin.mean(own[0], own[1:])
-            for item, own, logit in zip(structure.outcomes, self.margins, (u, v), strict=True)
-        ]
-
-    def correlation(self, structure: Structure, copula: Copula) -> float:
-        """The correlation of cost and effect that the copula implies, by quadrature."""
-        u, level = np.meshgrid(*[normal_logit(_NODES)] * 2, indexing="ij")
-        weights = np.outer(_WEIGHTS, _WEIGHTS)
-        # Nodes that carry no weight lie too far out for the quantiles to be found.
-        kept = weights > 1e-30
-        u, level, weights = u[kept], level[kept], weights[kept]
-        v = copula.conditional_quantile(u, level, np.array(self.dependence).tolist())
-        cost, effect = self.outcomes(structure, u, v)
-        return float(
-            weights @ (cost * effect) / np.sqrt((weights @ cost**2) * (weights @ effect**2))
-        )
+def implied_correlation(matched: MatchedArm, structure: Structure, copula: Copula) -> float:
+    """The correlation of cost and effect that the copula implies, by Gauss-Hermite quadrature."""
+    u, level = np.meshgrid(*[normal_logit(_NODES)] * 2, indexing="ij")
+    weights = np.outer(_WEIGHTS, _WEIGHTS)
+    # Nodes that carry no weight lie too far out for the quantiles to be found.
+    kept = weights > 1e-30
+    u, level, weights = u[kept], level[kept], weights[kept]
+    v = copula.conditional_quantile(u, level, np.array(matched.dependence).tolist())
+    cost, effect = matched_errors(matched, structure, u, v)
+    return float(weights @ (cost * effect) / np.sqrt((weights @ cost**2) * (weights @ effect**2)))
 
 
 def match_arm(
@@ -73,7 +70,7 @@ def match_arm(
 def _match(
     structure: Structure, side: int, arm: int, margin: Margin, mean: float, sd: float
 ) -> tuple[float, ...]:
-    family = structure.options[f"{OUTCOMES[side]}_family"]
+    family = structure.options.families[side]
     if len(margin.shapes) > 1:
         raise CEAError(
             f"method='itau' matches two moments, but the {family} family has three parameters. "
@@ -94,28 +91,25 @@ def exact_residuals(outcomes: Array, design: Array, spans: list[slice], params: 
     return outcomes - np.column_stack(fitted)
 
 
-class MomentEstimator:
+class MomentEstimator(SmoothEstimator):
     """Least squares, with errors that have each arm's variances and its copula's correlation.
 
-    ``details`` holds the arms' ``correlations``, and the ``rescaling`` that turns the regression's
-    variances into those that were matched. Without it the covariance is the sandwich.
+    Without ``details`` the covariance is the sandwich.
     """
 
-    def __init__(
-        self,
-        regression: WeightedEstimator,
-        arm: Array,
-        pooled: bool,
-        details: dict[str, Any] | None,
-    ) -> None:
-        self._regression, self._arm, self._details = regression, arm, details
-        self._members = np.eye(arm.max() + 1)[arm]
-        if pooled:
+    def __init__(self, likelihood: Likelihood, details: MomentDetails | None) -> None:
+        super().__init__(likelihood.structure.layout, likelihood.patients)
+        self._regression = IPCWEstimator(likelihood.censored, "HC0")
+        self._arm, self._details = self.patients.arm, details
+        self._members = np.eye(len(self.layout.arms))[self._arm]
+        if likelihood.structure.options.share_shapes:
             self._members = np.ones_like(self._members)
-        self.predictor = regression.predictor
 
     def refit(self, weights: Array) -> Array:
         return self._regression.refit(weights)
+
+    def working_regression(self, params: Array) -> WorkingRegression:
+        return self._regression.working_regression(params)
 
     def variances(self, cases: Array) -> tuple[Array, Array]:
         """Unbiased residual variances, shaped (batch, arms, 2), and each residual's pull."""
@@ -134,11 +128,11 @@ class MomentEstimator:
             return fit
         cases = np.ones((1, len(self._arm))) if weights is None else weights
         variances, pulls = self.variances(cases)
-        sds = np.sqrt(variances * self._details["rescaling"])
+        sds = np.sqrt(variances * self._details.rescaling)
         side = np.repeat([0, 1], [basis.shape[1] for basis in self._regression.designs.bases])
         pulls = pulls * sds[:, self._arm][..., side]
         meat = np.zeros(fit.bread.shape)
-        for arm, correlation in enumerate(self._details["correlations"]):
+        for arm, correlation in enumerate(self._details.correlations):
             own = transposed(pulls * (cases * (self._arm == arm))[..., None]) @ pulls
             meat += own * np.where(side[:, None] == side, 1.0, correlation)
         return replace(fit, covariance=fit.bread @ meat @ transposed(fit.bread))

@@ -8,13 +8,19 @@ import numpy as np
 
 from cearegress._arguments import check_choice, check_number, listing
 from cearegress._arrays import Array
+from cearegress.data.censoring import CensoringPlan
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.precision import nearly_equal, snapped
-from cearegress.data.sample import SPIKES, Layout, Patients, Sample
+from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
 from cearegress.estimation.censoring import observed_flags
 from cearegress.exceptions import CEAError, DataError, FormulaError, SuspectValueWarning, warn
+from cearegress.models.copula.records import (
+    SPIKES,
+    CopulaOptions,
+    Spike,
+)
 
 COST_FAMILIES = tuple(name for name in MARGINS if name != "beta")
 _FEWEST_VALUES = 3
@@ -26,14 +32,14 @@ _NO_SPIKE = {
 }
 
 
-def _ceiling(censoring: dict[str, Any], effect_ceiling: float | None) -> float | None:
+def _ceiling(censoring: CensoringPlan, effect_ceiling: float | None) -> float | None:
     if effect_ceiling is not None:
         return check_number("effect_ceiling", effect_ceiling)
     # All who outlive the horizon share one value.
-    return censoring.get("longest", censoring["horizon"]) if censoring.get("survival") else None
+    return censoring.longest
 
 
-def onto_ceiling(sample: Sample, censoring: dict[str, Any], effect_ceiling: float | None) -> Sample:
+def onto_ceiling(sample: Sample, censoring: CensoringPlan, effect_ceiling: float | None) -> Sample:
     """The sample with effects that miss the ceiling only by rounding put on it."""
     patients, ceiling = sample.patients, _ceiling(censoring, effect_ceiling)
     assert patients is not None
@@ -57,7 +63,7 @@ def onto_ceiling(sample: Sample, censoring: dict[str, Any], effect_ceiling: floa
 
 def read_options(
     sample: Sample,
-    censoring: dict[str, Any],
+    censoring: CensoringPlan,
     *,
     cost_family: str,
     effect_family: str,
@@ -66,8 +72,8 @@ def read_options(
     share_dependence: bool,
     hurdle: bool | None,
     effect_ceiling: float | None,
-) -> dict[str, Any]:
-    """The model's structure, as plain values that can be saved."""
+) -> CopulaOptions:
+    """The model's structure, checked against the data."""
     layout, patients = sample.layout, sample.patients
     assert patients is not None
     check_choice("cost_family", cost_family, COST_FAMILIES)
@@ -76,7 +82,7 @@ def read_options(
     cost, effect = patients.outcomes.T
     observed = observed_flags(patients, censoring)
     # Under loss to follow-up, incomplete patients' totals play no part.
-    used = observed[:, 0] | (censoring["censoring"] != "follow-up")
+    used = observed[:, 0] | (not censoring.by_time)
     if hurdle is None:
         hurdle = MARGINS[cost_family].positive or "zero" in layout.equations
     zero = (cost == 0) & bool(hurdle) & observed[:, 0]
@@ -91,21 +97,21 @@ def read_options(
         OUTCOMES, (cost, effect), (zero, at_ceiling), observed.T, strict=True
     ):
         _check_continuous(layout, key, values[known], patients.arm[known], mass[known])
-    spikes: dict[str, Any] = {}
-    for key, mass in zip(SPIKES.values(), (zero, at_ceiling), strict=True):
+    counted = True if patients.weights is None else patients.weights > 0
+    spikes = []
+    for key, mass in zip(SPIKES, (zero & counted, at_ceiling & counted), strict=True):
         columns = _spike_columns(key, layout, patients, mass)
-        spikes[f"{key}_arms"] = tuple(np.unique(patients.arm[mass]).tolist())
-        spikes[f"{key}_columns"] = columns
-        spikes[f"{key}_centres"] = patients.exog[:, columns].mean(axis=0)
-    return censoring | {
-        "cost_family": cost_family,
-        "effect_family": effect_family,
-        "copulas": _copulas(layout, copula, share_dependence),
-        "share_shapes": bool(share_shapes),
-        "share_dependence": bool(share_dependence),
-        "effect_ceiling": ceiling,
-        **spikes,
-    }
+        arms = tuple(np.unique(patients.arm[mass]).tolist())
+        spikes.append(Spike(arms, tuple(columns), patients.exog[:, columns].mean(axis=0)))
+    return CopulaOptions(
+        censoring=censoring,
+        families=(cost_family, effect_family),
+        copulas=_copulas(layout, copula, share_dependence),
+        share_shapes=bool(share_shapes),
+        share_dependence=bool(share_dependence),
+        effect_ceiling=ceiling,
+        spikes=tuple(spikes),
+    )
 
 
 def _copulas(layout: Layout, copula: Any, shared: bool) -> tuple[str, ...]:

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from cearegress._arrays import Array
-from cearegress.data.formula import OUTCOMES
 from cearegress.exceptions import ConvergenceError
 from cearegress.inference.optimise import inverse_curvature, maximise
 from cearegress.models.copula.contribution import GRADIENT, VALUE
@@ -46,7 +45,7 @@ class _Posterior:
         for side, outcome in enumerate(structure.outcomes):
             for first, *rest in outcome.shapes:
                 self._sd[first], self._sd[rest] = _LOG_SHAPE_SD, _Q_SD
-                family = structure.options[f"{OUTCOMES[side]}_family"]
+                family = structure.options.families[side]
                 scale = np.log(self._likelihood.scales[side])
                 self._centre[first] = {"normal": scale, "beta": 2.0}.get(family, 0.0)
         pairs = zip(structure.dependence, structure.copulas, strict=True)

@@ -1,7 +1,7 @@
 """The results of a copula model."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,21 +18,25 @@ from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_formula import design_for_new_rows
 from cearegress.decision.labels import make_index
 from cearegress.distributions.dual import differenced
-from cearegress.estimation.censoring import censoring_facts, censoring_tables
+from cearegress.estimation.finishing import posterior_fit
+from cearegress.estimation.fit import Posterior
 from cearegress.exceptions import CEAError, MisfitWarning, warn
 from cearegress.inference.chains import diagnose, mixing_notes
 from cearegress.models.copula import posterior
 from cearegress.models.copula.goodness import observed_and_fitted
-from cearegress.models.copula.moment_matching import MatchedArm
+from cearegress.models.copula.moment_matching import matched_errors
 from cearegress.models.copula.predictor import arm_predictions, draw_outcomes
+from cearegress.models.copula.records import (
+    CopulaSettings,
+)
 from cearegress.report import numbers
 from cearegress.report.documents.content import Figure
 from cearegress.report.plots import diagnostics
 from cearegress.report.plots.style import Units
 from cearegress.report.text_table import Table
-from cearegress.results.censored import CensoredResults
-from cearegress.results.fitted import CEResultsWrapper
+from cearegress.results.censored import CensoredResults, censoring_facts
 from cearegress.results.predictive import PredictiveResults
+from cearegress.results.wrapper import CEResultsWrapper
 
 if TYPE_CHECKING:
     from cearegress.models.copula.model import CopulaCEModel
@@ -55,12 +59,12 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
             By arm and outcome: the ``family``, its shapes (``sigma``, ``q`` or ``precision``)
             and any ``spike_probability``. Fits by "itau" add the ``location`` at the arm's mean.
         """
-        structure, rows, labels = self.model._structure, [], []
+        structure, rows, labels = self.model.structure, [], []
         for arm, label in enumerate(self.model.arms):
             for side, outcome in enumerate(structure.outcomes):
-                row: dict[str, Any] = {"family": structure.options[f"{OUTCOMES[side]}_family"]}
+                row: dict[str, Any] = {"family": structure.options.families[side]}
                 if self.method == "itau":
-                    row["location"], *shapes = self._fit.details["matched"][arm][0][side]
+                    row["location"], *shapes = self._fit.details.matched[arm].margins[side]
                 else:
                     shapes = list(self.params[outcome.shapes[arm]])
                     if any(item.spike for item in structure.outcomes):
@@ -83,16 +87,16 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
             By arm: the ``copula``, Kendall's ``tau``, its standard error ``tau_se`` (but for
             "itau"), the parameter ``theta`` and, for Student's copula, ``df``.
         """
-        structure, rows = self.model._structure, []
+        structure, rows = self.model.structure, []
         for arm, copula in enumerate(structure.copulas):
-            row: dict[str, Any] = {"copula": structure.options["copulas"][arm], "tau": 0.0}
+            row: dict[str, Any] = {"copula": structure.options.copulas[arm], "tau": 0.0}
             positions = structure.dependence[arm]
             if self.method == "itau":
-                values = self._fit.details["matched"][arm][1]
+                values = self._fit.details.matched[arm].dependence
             else:
                 values, row["tau_se"] = self.params[positions], 0.0
-            if positions and self._fit.draws is not None:
-                taus = copula.tau(self._fit.draws[:, positions[0]])
+            if positions and self._fit.posterior is not None:
+                taus = copula.tau(self._fit.posterior.draws[:, positions[0]])
                 row |= {"tau": taus.mean(), "tau_se": taus.std(ddof=1)}
             elif positions:
                 row["tau"] = float(copula.tau(values[0])) + 0.0
@@ -123,11 +127,9 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
             If the sampler mixes poorly.
         """
         if self._fit.llf is None or self._posterior or self.cov_type == "cluster":
-            raise CEAError(
-                "sample_posterior needs fit(method='mle'), without censoring weights or clusters."
-            )
+            raise CEAError("sample_posterior needs fit(method='mle'), without weights or clusters.")
         draws, seed = check_count("draws", draws, 100), check_seed(rng)
-        chain = posterior.sample(self.model._surface(self._fit), draws, check_generator(seed))
+        chain = posterior.sample(self.model.surface(self._fit), draws, check_generator(seed))
         effective, rhat = diagnose(chain.params)
         notes = mixing_notes(effective, rhat, draws, "Raise draws, or use simpler families.")
         if chain.infinite_share > 0.001:
@@ -136,44 +138,41 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
                 "out, so posterior means are unstable. Use a gamma, lognormal or Weibull margin."
             )
             notes += (warn(message, MisfitWarning),)
-        params = chain.params.mean(axis=0)
-        fit = replace(
-            self._fit,
-            params=params,
-            covariance=np.cov(chain.params.T),
-            llf=self.model.loglike(params),
-            details=self._fit.details
-            | {
-                "dic": chain.dic,
-                "effective_parameters": chain.effective_parameters,
-                "acceptance": chain.acceptance,
-                "effective_sample_size": effective,
-                "rhat": rhat,
-            },
+        fit = posterior_fit(
+            Posterior(chain.params, seed, effective, rhat),
+            self._fit.settings,
+            llf=self.model.loglike(chain.params.mean(axis=0)),
+            details=replace(
+                self._fit.details,
+                dic=chain.dic,
+                effective_parameters=chain.effective_parameters,
+                acceptance=chain.acceptance,
+            ),
+            unadjusted=self._fit.unadjusted,
             notes=(*(note for note in self._fit.notes if "its limit" not in note), *notes),
-            draws=chain.params,
-            seed=seed,
+            account=self._fit.account,
         )
         return CEResultsWrapper(type(self)(self.model, fit))
 
     @property
     def dic(self) -> float:
         """The deviance information criterion of results from `sample_posterior`."""
-        return self._sampled("dic")
+        self._draws_behind("dic")
+        return self._fit.details.dic
 
     def _mean_at(self, posterior: Array, design: Array, arm: int) -> Array:
-        return arm_predictions(self.model._structure, posterior, design, arm).mean(axis=0)
+        return arm_predictions(self.model.structure, posterior, design, arm).mean(axis=0)
 
     def _draw(self, params: Array, design: Array, arm: int, generator: Any) -> Array:
-        structure = self.model._structure
+        structure = self.model.structure
         if self.method != "itau":
             return draw_outcomes(structure, params, design, arm, generator)
-        matched = MatchedArm(*self._fit.details["matched"][arm])
+        matched = self._fit.details.matched[arm]
         logits = structure.copulas[arm].sample(
             len(design), [*map(np.array, matched.dependence)], generator
         )
-        errors = np.column_stack(matched.outcomes(structure, *logits))
-        return self.model._predict(self.params, design, None) + errors
+        errors = np.column_stack(matched_errors(matched, structure, *logits))
+        return self.model.predict_rows(self.params, design, None) + errors
 
     @strict_keywords
     def simulate(self, data: Any = None, *, rng: Seed = None) -> pd.DataFrame:
@@ -192,9 +191,9 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
             Those rows, with simulated outcomes under the outcomes' own names. Posterior results
             use one draw of the parameters for the whole trial.
         """
-        layout, generator = self.model._layout, check_generator(rng)
+        layout, generator = self.model.layout, check_generator(rng)
         if data is None:
-            patients = self.model._patients
+            patients = self.model.patients
             design, arm = patients.exog, patients.arm
             data = pd.DataFrame(patients.columns, index=patients.index)
         elif layout.equations["cost"].formula is None:
@@ -203,7 +202,7 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
             design, arm, complete, data = design_for_new_rows(layout, data)
             if not complete.all():
                 raise CEAError(f"{(~complete).sum():,} rows to simulate lack a covariate or arm.")
-        draws = self._fit.draws
+        draws = None if self._fit.posterior is None else self._fit.posterior.draws
         params = self.params if draws is None else draws[generator.integers(len(draws))]
         outcomes = np.empty((len(arm), 2))
         for position in np.unique(arm).tolist():
@@ -239,7 +238,7 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
         """
         generator, units = np.random.default_rng(0), Units(currency, effect_unit)
         panels = observed_and_fitted(
-            self.model._likelihood,
+            self.model.likelihood,
             lambda rows, arm: self._draw(self.params[None], rows, arm, generator),
         )
         names = {"cost": units.of_money("cost"), "effect": units.of_effect("effect")}
@@ -262,38 +261,43 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
             return self.plot_fit(ax=ax, currency=units.currency, effect_unit=units.effect)
 
         fit = Figure("fit", "Fit of the margins and the dependence", draw, 4, 3)
-        return [*[fit] * (self.model._sample.patients is not None), *super()._figures(wtp, units)]
+        return [*[fit] * (self.model.sample.patients is not None), *super()._figures(wtp, units)]
 
     def _facts(self) -> dict[str, str]:
-        structure, facts = self.model._structure, {"Estimator": METHOD_NAMES[self.method]}
+        structure, facts = self.model.structure, {"Estimator": METHOD_NAMES[self.method]}
         spikes = ("a hurdle for zeros", f"a spike at {structure.outcomes[1].spike_value:g}")
         for key, outcome, spike in zip(OUTCOMES, structure.outcomes, spikes, strict=True):
-            text = structure.options[f"{key}_family"]
+            text = structure.options.families[OUTCOMES.index(key)]
             if self.method != "itau":
                 text += f", regression on {outcome.margin.location}"
                 text += f", with {spike}" if outcome.spike else ""
             facts[f"{key.capitalize()} margin"] = text
-        copulas = zip(structure.options["copulas"], self.model.arms, strict=True)
-        facts["Copula"] = structure.options["copulas"][0]
-        if len(set(structure.options["copulas"])) > 1:
+        copulas = zip(structure.options.copulas, self.model.arms, strict=True)
+        facts["Copula"] = structure.options.copulas[0]
+        if len(set(structure.options.copulas)) > 1:
             facts["Copula"] = ", ".join(f"{name} ({arm})" for name, arm in copulas)
-        if shared := [
-            part for part in ("shapes", "dependence") if structure.options[f"share_{part}"]
-        ]:
+        sharing = {
+            "shapes": structure.options.share_shapes,
+            "dependence": structure.options.share_dependence,
+        }
+        if shared := [part for part, is_shared in sharing.items() if is_shared]:
             facts["Shared by the arms"] = " and ".join(shared)
-        if self._fit.settings["variances"] != "regression":
+        if cast(CopulaSettings, self._fit.settings).variances != "regression":
             facts["Variances"] = "from Buckley-James residuals"
-        if criterion := structure.options.get("selected"):
+        if criterion := structure.options.selected:
             facts["Selection"] = f"margins by deviance, then copulas by {criterion}"
-        facts |= censoring_facts(structure.options)
-        if self._fit.draws is not None:
-            details = self._fit.details
-            facts["Estimator"] = "posterior, by independence Metropolis sampling"
-            facts["DIC"] = f"{self.dic:,.2f} ({details['effective_parameters']:.1f} parameters)"
-            return facts
+        facts |= censoring_facts(structure.options.censoring)
+        if self._posterior:
+            return facts | {"Estimator": "posterior, by independence Metropolis sampling"}
         robust = self.cov_type != "nonrobust"
-        facts["Standard errors"] = f"sandwich ({self.cov_type})" if robust else "model-based"
-        return facts | self._likelihood_facts()
+        return facts | {
+            "Standard errors": f"sandwich ({self.cov_type})" if robust else "model-based"
+        }
+
+    def _statistics(self) -> dict[str, str]:
+        if not self._posterior:
+            return super()._statistics()
+        return {"DIC": f"{self.dic:,.2f} ({self._fit.details.effective_parameters:.1f} parameters)"}
 
     def _tables(self) -> tuple[Table, ...]:
         table = self.dependence()
@@ -305,15 +309,13 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
         )
         header = ("Arm", "Copula", *(columns[name] for name in shown))
         dependence = Table("Dependence of cost and effect", header, rows, labels=2)
-        censoring = censoring_tables(self.model._layout, self._fit.details["censoring"])
+        censoring = super()._tables()
         if self.method != "itau":
             return dependence, *censoring
         rows = tuple(
             (str(label), key, *map(numbers.significant, own))
-            for label, (margins, _) in zip(
-                self.model.arms, self._fit.details["matched"], strict=True
-            )
-            for key, own in zip(OUTCOMES, margins, strict=True)
+            for label, matched in zip(self.model.arms, self._fit.details.matched, strict=True)
+            for key, own in zip(OUTCOMES, matched.margins, strict=True)
         )
         header = ("Arm", "Outcome", "Location", "Shape")
         return Table("Matched margins", header, rows, labels=2), dependence, *censoring

@@ -1,16 +1,19 @@
 """Which parameter is which in a copula model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cearegress._arrays import Array
-from cearegress.data.sample import SPIKES, Layout
+from cearegress.data.sample import Layout
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS, Beta, Margin
 from cearegress.distributions.parameters import Parameter
+from cearegress.models.copula.records import (
+    CopulaOptions,
+    Spike,
+)
 
 _PROBABILITY = Parameter("probability", "logit")
 
@@ -42,15 +45,15 @@ class Outcome:
 class Structure:
     """Parameters come in the order: both locations, spikes' covariates, then those of the arms."""
 
-    def __init__(self, layout: Layout, options: dict[str, Any]) -> None:
+    def __init__(self, layout: Layout, options: CopulaOptions) -> None:
         self.layout, self.options = layout, options
-        self.copulas = [COPULAS[name] for name in options["copulas"]]
-        ceiling = options["effect_ceiling"]
+        self.copulas = [COPULAS[name] for name in options.copulas]
+        ceiling = options.effect_ceiling
         self.names = layout.names[: layout.spans["effect"].stop]
-        at_zero, at_ceiling = (self._spike_terms(key) for key in SPIKES.values())
+        at_zero, at_ceiling = map(self._spike_terms, options.spikes)
         self.linked: dict[int, Parameter] = {}
 
-        cost, effect = (MARGINS[options[f"{key}_family"]]() for key in ("cost", "effect"))
+        cost, effect = (MARGINS[name]() for name in options.families)
         if isinstance(effect, Beta) and ceiling is not None:
             effect = Beta(ceiling)
         arms = len(layout.arms)
@@ -58,8 +61,8 @@ class Structure:
             Outcome(
                 cost,
                 layout.spans["cost"],
-                self._per_arm("cost", [cost.shapes] * arms, options["share_shapes"]),
-                {arm: self._add("zero", _PROBABILITY, arm) for arm in options["zero_arms"]},
+                self._per_arm("cost", [cost.shapes] * arms, options.share_shapes),
+                {arm: self._add("zero", _PROBABILITY, arm) for arm in options.spikes[0].arms},
                 0.0,
                 False,
                 *at_zero,
@@ -67,8 +70,8 @@ class Structure:
             Outcome(
                 effect,
                 layout.spans["effect"],
-                self._per_arm("effect", [effect.shapes] * arms, options["share_shapes"]),
-                {arm: self._add("ceiling", _PROBABILITY, arm) for arm in options["ceiling_arms"]},
+                self._per_arm("effect", [effect.shapes] * arms, options.share_shapes),
+                {arm: self._add("ceiling", _PROBABILITY, arm) for arm in options.spikes[1].arms},
                 np.nan if ceiling is None else ceiling,
                 True,
                 *at_ceiling,
@@ -76,15 +79,14 @@ class Structure:
         )
         self.margin_size = len(self.names)
         self.dependence = self._per_arm(
-            "copula", [copula.parameters for copula in self.copulas], options["share_dependence"]
+            "copula", [copula.parameters for copula in self.copulas], options.share_dependence
         )
 
-    def _spike_terms(self, key: str) -> tuple[list[int], Array, list[int]]:
+    def _spike_terms(self, spike: Spike) -> tuple[list[int], Array, list[int]]:
         """A spike's design columns, their centres, and the positions of their coefficients."""
-        columns, start = list(self.options.get(f"{key}_columns", ())), len(self.names)
-        self.names += [self.layout.names[column] for column in columns]
-        centres = self.options.get(f"{key}_centres", np.empty(0))
-        return columns, centres, list(range(start, len(self.names)))
+        start = len(self.names)
+        self.names += [self.layout.names[column] for column in spike.columns]
+        return list(spike.columns), spike.centres, list(range(start, len(self.names)))
 
     def _add(self, prefix: str, parameter: Parameter, arm: int | None) -> int:
         self.linked[len(self.names)] = parameter
@@ -104,4 +106,4 @@ class Structure:
     def independent(self) -> "Structure":
         """The same margins without dependence. Its parameters are the first of these."""
         copulas = ("independence",) * len(self.copulas)
-        return Structure(self.layout, self.options | {"copulas": copulas})
+        return Structure(self.layout, replace(self.options, copulas=copulas))

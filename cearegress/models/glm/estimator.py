@@ -1,6 +1,6 @@
 """Quasi-likelihood fits of both equations for a batch of case weights, and their joint sandwich."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -10,7 +10,8 @@ from cearegress._linear import leverage_inflation
 from cearegress.data.checks import check_full_rank, check_residual_variation
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
-from cearegress.estimation.estimator import Working
+from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
+from cearegress.estimation.fit import Settings
 from cearegress.exceptions import DataError
 from cearegress.inference.optimise import maximise
 from cearegress.inference.sandwich import Linearisation
@@ -26,7 +27,7 @@ class Equation:
     def __init__(self, key: str, layout: Layout, patients: Patients, family: QuasiFamily) -> None:
         self.family, self.span = family, layout.spans[key]
         self._y, design = patients.outcomes[:, OUTCOMES.index(key)], patients.exog[:, self.span]
-        self.weights = patients.extra.get("weights", np.ones(len(patients)))
+        self.weights = np.ones(len(patients)) if patients.weights is None else patients.weights
         equation, root = layout.equations[key], np.sqrt(self.weights)[:, None]
         family.check(equation.outcome, self._y)
         factor = check_full_rank(key, np.c_[design, self._y] * root, equation.terms)
@@ -131,7 +132,7 @@ class LinkPredictor:
         return jacobian
 
 
-class GLMEstimator:
+class GLMEstimator(SmoothEstimator):
     """Both equations. Refits start from ``params``."""
 
     def __init__(
@@ -139,10 +140,11 @@ class GLMEstimator:
         layout: Layout,
         patients: Patients,
         families: list[QuasiFamily],
-        settings: dict[str, Any],
+        settings: Settings,
         params: Array | None = None,
     ) -> None:
-        self.equations = [
+        super().__init__(layout, patients)
+        self._equations = [
             Equation(key, layout, patients, f) for key, f in zip(OUTCOMES, families, strict=True)
         ]
         self.predictor = LinkPredictor(layout, patients, families)
@@ -151,18 +153,19 @@ class GLMEstimator:
         self._everybody = np.ones((1, len(patients)))
 
     def first_fit(self) -> list[Array]:
-        """Each equation's coefficients in the full sample."""
+        """Each equation's coefficients in the full sample, from which refits then start."""
         fits = [
-            e.solve(self._everybody, np.zeros((1, len(e.origin))), 1e-13, self._settings["maxiter"])
-            for e in self.equations
+            e.solve(self._everybody, np.zeros((1, len(e.origin))), 1e-13, self._settings.maxiter)
+            for e in self._equations
         ]
+        self._params = np.hstack(fits)[0]
         return [fit[0] for fit in fits]
 
     def refit(self, weights: Array) -> Array:
         assert self._params is not None
         parts = [
-            e.solve(weights, e.locate(self._params[None]), 1e-9, self._settings["maxiter"])
-            for e in self.equations
+            e.solve(weights, e.locate(self._params[None]), 1e-9, self._settings.maxiter)
+            for e in self._equations
         ]
         params = np.hstack(parts)
         params[np.isnan(params).any(axis=1)] = np.nan
@@ -171,16 +174,15 @@ class GLMEstimator:
     def linearise(self, params: Array, weights: Array | None) -> Linearisation:
         cases = self._everybody if weights is None else weights
         bread, scores = np.zeros((*params.shape, params.shape[1])), []
-        for equation in self.equations:
+        for equation in self._equations:
             bread[:, equation.span, equation.span], own = equation.linearise(
-                params, cases, self._settings["cov_type"]
+                params, cases, self._settings.cov_type
             )
             scores.append(own)
         joined = np.concatenate(scores, axis=2)
         return Linearisation(bread, lambda rows: joined[:, rows], joined.shape[1])
 
-    def working(self, params: Array) -> Working:
-        """The weights of the regressions that the fits solve."""
-        return Working(
-            np.column_stack([e.terms(e.locate(params[None]))[3][0] for e in self.equations])
-        )
+    def working_regression(self, params: Array) -> WorkingRegression:
+        """The weighted regressions of the last step of Fisher scoring."""
+        expected = [e.terms(e.locate(params[None]))[3][0] for e in self._equations]
+        return replace(super().working_regression(params), weights=np.column_stack(expected))

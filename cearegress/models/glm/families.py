@@ -1,5 +1,6 @@
 """statsmodels' families and links, as quasi-likelihoods that can be saved."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,43 @@ from cearegress._arrays import Array
 from cearegress.exceptions import CEAError, DataError
 
 _POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0}
-_BY_NAME: dict[str, dict[str, Any]] = {
-    "gamma": {"family": "Gamma", "link": "Log"},
-    "gaussian": {"family": "Gaussian", "link": "Identity"},
-    "poisson": {"family": "Poisson", "link": "Log"},
-    "tweedie": {"family": "Tweedie", "link": "Log", "var_power": 1.5},
-    "inverse_gaussian": {"family": "InverseGaussian", "link": "Log"},
-    "binomial": {"family": "Binomial", "link": "Logit"},
+
+
+@dataclass(frozen=True)
+class Family:
+    """The names of a statsmodels family and link, and any parameters of the two."""
+
+    family: str
+    link: str
+    var_power: float | None = None
+    alpha: float | None = None
+    power: float | None = None
+
+
+@dataclass(frozen=True)
+class GLMOptions:
+    """Each outcome's family."""
+
+    cost: Family
+    effect: Family
+
+
+_BY_NAME = {
+    "gamma": Family("Gamma", "Log"),
+    "gaussian": Family("Gaussian", "Identity"),
+    "poisson": Family("Poisson", "Log"),
+    "tweedie": Family("Tweedie", "Log", var_power=1.5),
+    "inverse_gaussian": Family("InverseGaussian", "Log"),
+    "binomial": Family("Binomial", "Logit"),
 }
 _LINKS = ("Identity", "Log", "Sqrt", "InversePower", "InverseSquared", "Power")
 _LINKS_OF_SHARES = ("Logit", "Probit", "CLogLog", "LogLog", "Cauchy")
 
 
-def describe_family(name: str, family: Any) -> dict[str, Any]:
+def describe_family(name: str, family: Any) -> Family:
     """A family, given by name or as a statsmodels object, as plain values."""
     if isinstance(family, str):
-        return dict(_BY_NAME[check_choice(name, family, _BY_NAME)])
+        return _BY_NAME[check_choice(name, family, _BY_NAME)]
     kind = type(family).__name__
     if kind not in (*_POWERS, "Tweedie", "Binomial", "NegativeBinomial") or type(
         family
@@ -46,32 +68,30 @@ def describe_family(name: str, family: Any) -> dict[str, Any]:
         (item for item in (*_LINKS, *_LINKS_OF_SHARES) if item in classes),
         type(family.link).__name__,
     )
-    described: dict[str, Any] = {
-        "family": kind,
-        "link": check_choice(f"The link of {name}", link, (*_LINKS, *_LINKS_OF_SHARES)),
-    }
-    if link == "Power":
-        described["power"] = check_number("power", family.link.power)
-    setting = {"Tweedie": "var_power", "NegativeBinomial": "alpha"}.get(kind)
-    return described | (
-        {setting: check_number(setting, getattr(family, setting))} if setting else {}
+    return Family(
+        kind,
+        check_choice(f"The link of {name}", link, (*_LINKS, *_LINKS_OF_SHARES)),
+        check_number("var_power", family.var_power) if kind == "Tweedie" else None,
+        check_number("alpha", family.alpha) if kind == "NegativeBinomial" else None,
+        check_number("power", family.link.power) if link == "Power" else None,
     )
 
 
 class QuasiFamily:
     """A link and a variance function. Only the mean has to be right, so zeros are welcome."""
 
-    def __init__(self, described: dict[str, Any]) -> None:
-        self.name, self._alpha = described["family"], described.get("alpha", 0.0)
-        self._power = described.get("var_power", _POWERS.get(self.name))
-        arguments = [described["power"]] if "power" in described else []
-        self.link = getattr(links, described["link"])(*arguments)
-        shown = (
-            f"{key} {described[key]:g}"
-            for key in ("var_power", "alpha", "power")
-            if key in described
-        )
-        self.title = ", ".join([self.name, f"{described['link']} link", *shown])
+    def __init__(self, described: Family) -> None:
+        self.name, self._alpha = described.family, described.alpha or 0.0
+        self._power = _POWERS.get(self.name, described.var_power)
+        arguments = [] if described.power is None else [described.power]
+        self.link = getattr(links, described.link)(*arguments)
+        numbers = {
+            "var_power": described.var_power,
+            "alpha": described.alpha,
+            "power": described.power,
+        }
+        shown = (f"{name} {value:g}" for name, value in numbers.items() if value is not None)
+        self.title = ", ".join([self.name, f"{described.link} link", *shown])
 
     def check(self, outcome: Any, y: Array) -> None:
         """Refuse outcomes that the variance function cannot describe."""

@@ -1,37 +1,33 @@
 """Generalised linear regressions of cost and effect."""
 
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from cearegress._arguments import check_choice, check_count, strict_keywords
+from cearegress._arguments import check_count, strict_keywords
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES, Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
-from cearegress.data.sample import Sample
-from cearegress.estimation.clustering import check_cov_kwds
-from cearegress.estimation.coverage import coverage_notes
-from cearegress.estimation.estimator import Fit, Working
-from cearegress.estimation.standardisation import unadjusted_means
+from cearegress.estimation.estimator import Solution
+from cearegress.estimation.fit import Fit, Settings
 from cearegress.exceptions import ConvergenceError
-from cearegress.inference.sandwich import HC_TYPES
-from cearegress.models.base import CEModel
+from cearegress.models.base import FrequentistModel
 from cearegress.models.glm.estimator import GLMEstimator
-from cearegress.models.glm.families import QuasiFamily, describe_family
+from cearegress.models.glm.families import Family, GLMOptions, QuasiFamily, describe_family
 from cearegress.models.glm.results import GLMCEResults
-from cearegress.results.fitted import CEResultsWrapper, finished
+from cearegress.results.wrapper import CEResultsWrapper
 
 
-def _options(cost: Any, effect: Any) -> dict[str, Any]:
-    return {
-        "cost": describe_family("cost_family", cost),
-        "effect": describe_family("effect_family", effect),
-    }
+def _options(cost: Any, effect: Any) -> GLMOptions:
+    return GLMOptions(
+        describe_family("cost_family", cost), describe_family("effect_family", effect)
+    )
 
 
-class GLMCEModel(CEModel):
+class GLMCEModel(FrequentistModel):
     """A generalised linear model for each outcome, with one sandwich covariance over both.
 
     Most analyses start from `from_formula`; this constructor takes arrays.
@@ -44,7 +40,8 @@ class GLMCEModel(CEModel):
         As for `from_formula`.
     """
 
-    _results_class = GLMCEResults
+    results_class, records = GLMCEResults, (GLMOptions, Family)
+    options: GLMOptions
 
     @strict_keywords
     def __init__(
@@ -65,9 +62,9 @@ class GLMCEModel(CEModel):
             treatment=treatment,
             control=control,
             missing=missing,
-            extra={"weights": weights},
+            weights=weights,
         )
-        self._attach(sample, _options(cost_family, effect_family))
+        self.attach(sample, _options(cost_family, effect_family))
 
     @classmethod
     @strict_keywords
@@ -106,19 +103,17 @@ class GLMCEModel(CEModel):
             control=control,
             subset=subset,
             missing=missing,
-            extra={"weights": weights},
+            weights=weights,
         )
-        return cls._build(sample, _options(cost_family, effect_family))
+        return cls.from_sample(sample, _options(cost_family, effect_family))
 
-    def _attach(self, sample: Sample, options: dict[str, Any]) -> None:
-        super()._attach(sample, options)
-        self._families = [QuasiFamily(options[key]) for key in OUTCOMES]
+    @cached_property
+    def families(self) -> list[QuasiFamily]:
+        """The cost's link and variance function, and the effect's."""
+        return [QuasiFamily(self.options.cost), QuasiFamily(self.options.effect)]
 
-    def _estimator(self, fit: Fit) -> GLMEstimator:
-        return GLMEstimator(self._layout, self._patients, self._families, fit.settings, fit.params)
-
-    def _working(self, fit: Fit) -> Working:
-        return self._estimator(fit).working(fit.params)
+    def estimator(self, fit: Fit) -> GLMEstimator:
+        return GLMEstimator(self.layout, self.patients, self.families, fit.settings, fit.params)
 
     @strict_keywords
     def fit(
@@ -147,13 +142,12 @@ class GLMCEModel(CEModel):
         ConvergenceError
             If an equation has no finite solution.
         """
-        check_cov_kwds(check_choice("cov_type", cov_type, (*HC_TYPES, "cluster")), cov_kwds)
-        settings = {
-            "method": "quasi-likelihood",
-            "cov_type": "HC0" if cov_kwds else cov_type,
-            "maxiter": check_count("maxiter", maxiter, 1),
-        }
-        estimator = GLMEstimator(self._layout, self._patients, self._families, settings)
+        maxiter = check_count("maxiter", maxiter, 1)
+        settings = Settings(method="quasi-likelihood", cov_type=cov_type, maxiter=maxiter)
+        return self.finished(settings, cov_kwds)
+
+    def solve(self, settings: Settings) -> Solution:
+        estimator = GLMEstimator(self.layout, self.patients, self.families, settings)
         parts = estimator.first_fit()
         for key, part in zip(OUTCOMES, parts, strict=True):
             if np.isnan(part).any():
@@ -161,19 +155,8 @@ class GLMCEModel(CEModel):
                     f"The {key} equation did not converge. A category whose outcomes are all zero "
                     "(or all one) has an infinite coefficient: merge it, or change the link."
                 )
-        params = np.concatenate(parts)
-        covariance = estimator.linearise(params[None], None).parameter_covariance(None)[0]
-        fit = Fit(
-            params,
-            covariance,
-            None,
-            settings,
-            {},
-            unadjusted_means(self._layout, self._patients),
-            coverage_notes(self._patients),
-        )
-        return finished(self, fit, cov_kwds)
+        return Solution(estimator, np.concatenate(parts))
 
-    def _predict(self, params: Array, design: Array, arm: Array | None) -> Array:
-        etas = super()._predict(params, design, arm).T
-        return np.column_stack([f.mean(eta) for f, eta in zip(self._families, etas, strict=True)])
+    def predict_rows(self, params: Array, design: Array, arm: Array | None) -> Array:
+        etas = super().predict_rows(params, design, arm).T
+        return np.column_stack([f.mean(eta) for f, eta in zip(self.families, etas, strict=True)])

@@ -18,7 +18,7 @@ class GLMCEResults(CEResults):
     model: "GLMCEModel"
 
     def _facts(self) -> dict[str, str]:
-        cost, effect = (family.title for family in self.model._families)
+        cost, effect = (family.title for family in self.model.families)
         errors = f"joint sandwich ({self.cov_type})"
         return {
             "Estimator": "quasi-likelihood",

@@ -1,5 +1,6 @@
 """The second stage: pool the centres, whether they hold all arms or are nested in them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from cearegress.data.columns import levels_of
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.data.subgroups import Subgroups
-from cearegress.estimation.estimator import Fit
+from cearegress.estimation.finishing import posterior_fit
+from cearegress.estimation.fit import Fit, Posterior
 from cearegress.estimation.misfit import Cells
 from cearegress.estimation.resampling import canonical_arms
 from cearegress.estimation.standardisation import unadjusted_means
@@ -24,6 +26,13 @@ from cearegress.models.multicentre.partitions import (
     renumbered,
 )
 from cearegress.models.multicentre.pooling import draw_effects, enumerate_structures
+from cearegress.models.multicentre.records import (
+    CentreDetails,
+    CentreOptions,
+    Centres,
+    CentreSettings,
+    Pool,
+)
 from cearegress.models.multicentre.sampling import CHAINS, sample_structures
 from cearegress.models.multicentre.within import BORROWED_PATIENTS, WithinCentres
 
@@ -38,25 +47,25 @@ class Analysis:
         self,
         layout: Layout,
         patients: Patients,
-        options: dict[str, Any],
-        settings: dict[str, Any],
+        options: CentreOptions,
+        settings: CentreSettings,
         seed: int,
     ) -> None:
         self._layout, self._patients, self._options = layout, patients, options
         self._settings, self._seed = settings, seed
         self._generator = np.random.default_rng(seed)
-        self._labels = levels_of(patients.extra["centre"])
+        self._labels = levels_of(patients.own(Centres).centre)
         if not 2 <= len(self._labels) <= _MOST_CENTRES:
             raise DataError(
                 f"There are {len(self._labels):,} centres, but this model takes from 2 to "
                 f"{_MOST_CENTRES}. For one centre, use BayesianCEModel or SURRatioModel."
             )
         self._within = within = WithinCentres(
-            layout, patients, patients.extra["centre"].codes.astype(np.intp)
+            layout, patients, patients.own(Centres).centre.codes.astype(np.intp)
         )
-        choice = settings["variances"]
+        choice = settings.variances
         self._shared = within.skewed if choice == "auto" else choice == "arm"
-        self._unit = within.sd * options["heterogeneity"]
+        self._unit = within.sd * options.heterogeneity
         self._order = np.lexsort(
             [*(within.means * within.counts[..., None]).sum(axis=1).T, within.counts.sum(axis=1)]
         )
@@ -76,37 +85,28 @@ class Analysis:
                 "mostly borrowed."
             )
         draws = self._within.coefficients(arm_means, self._generator)
-        effective = min(pool["effective"] for pool in pools)
-        rhat = max(pool["rhat"] for pool in pools)
+        effective = min(pool.effective for pool in pools)
+        rhat = max(pool.rhat for pool in pools)
         self._notes += mixing_notes(
             effective, rhat, len(draws), "Raise draws, or pass clustering=False."
         )
-        details = {
-            "nested": bool(nested),
-            "pools": pools,
-            "new_centre": new - arm_means,
-            "labels": self._labels,
-            "counts": counts,
-            "means": self._within.means,
-            "covariances": self._within.covariances,
-            "effective_sample_size": effective,
-            "rhat": rhat,
-            "prior_scale": self._unit,
-            "shared_variances": self._shared,
-            "unequal_spread": self._unequal_spread() if self._shared else [],
-        }
+        details = CentreDetails(
+            nested=bool(nested),
+            pools=tuple(pools),
+            new_centre=new - arm_means,
+            labels=self._labels,
+            counts=counts,
+            means=self._within.means,
+            covariances=self._within.covariances,
+            prior_scale=self._unit,
+            shared_variances=self._shared,
+            unequal_spread=tuple(self._unequal_spread()) if self._shared else (),
+        )
         # The raw means' errors ignore the centres, which would be badly wrong for nested ones.
         raw = None if nested else unadjusted_means(self._layout, self._patients)
-        return Fit(
-            draws.mean(axis=0),
-            np.cov(draws.T),
-            None,
-            self._settings,
-            details,
-            raw,
-            (*self._notes,),
-            draws,
-            self._seed,
+        posterior, notes = Posterior(draws, self._seed, effective, rhat), tuple(self._notes)
+        return posterior_fit(
+            posterior, self._settings, details=details, unadjusted=raw, notes=notes
         )
 
     def _unequal_spread(self) -> list[str]:
@@ -114,7 +114,7 @@ class Analysis:
         groups = Subgroups(
             ("centre",),
             tuple((x,) for x in self._labels),
-            self._patients.extra["centre"].codes.astype(np.intp),
+            self._patients.own(Centres).centre.codes.astype(np.intp),
         )
         cells, residuals = (
             Cells(self._layout.arms, self._patients, groups),
@@ -133,9 +133,9 @@ class Analysis:
         scaled = covariances[centre] / np.outer(self._unit, self._unit)
         return np.linalg.inv(scaled) * (self._within.counts[centre] > 0)[:, None, None]
 
-    def _nested(self) -> tuple[list[dict[str, Any]], Array, Array]:
+    def _nested(self) -> tuple[list[Pool], Array, Array]:
         within, pools = self._within, {}
-        means, new = np.empty((2, self._settings["draws"], len(self._arms), 2))
+        means, new = np.empty((2, self._settings.draws, len(self._arms), 2))
         for arm in self._arms.tolist():
             centres = self._order[within.counts[self._order, arm] > 0]
             if len(centres) < 2:
@@ -153,10 +153,10 @@ class Analysis:
             )
             pools[arm], *effects = self._pool(centres, precisions, scores, np.eye(1))
             means[:, arm], own, new[:, arm] = (origin + item * self._unit for item in effects)
-            pools[arm] |= {"arm": arm, "effects": own[:, :, None]}
+            pools[arm] = replace(pools[arm], arm=arm, effects=own[:, :, None])
         return [pools[arm] for arm in sorted(pools)], means, new
 
-    def _crossed(self) -> tuple[list[dict[str, Any]], Array, Array]:
+    def _crossed(self) -> tuple[list[Pool], Array, Array]:
         within, arms = self._within, self._arms
         held = (within.counts > 0).sum(axis=1)
         centres = self._order[held[self._order] > 1]
@@ -190,7 +190,7 @@ class Analysis:
         covariance = np.tensordot(shares, within.by_arm, 1) / within.counts.sum()
         level = level + correlate(self._generator.standard_normal((len(pooled), 2)), covariance)
         means, new = (gaps + (level - shares @ gaps)[:, None] for gaps in (pooled, new))
-        return [pool | {"arm": None, "effects": own[:, :, 1:] - own[:, :, :1]}], means, new
+        return [replace(pool, effects=own[:, :, 1:] - own[:, :, :1])], means, new
 
     def _report_gaps(self, held: Array, centres: Array) -> None:
         alone = [self._labels[c] for c in np.flatnonzero(held == 1)]
@@ -216,21 +216,21 @@ class Analysis:
     ) -> tuple[Any, ...]:
         settings, count = self._settings, len(centres)
         evidence = Evidence(np.moveaxis(precisions, 0, -1), scores.T, pattern)
-        hierarchical = self._options["partition_prior"] == "hierarchical"
-        method = settings["method"]
-        if settings["clustering"] and method == "exact" and count > MOST_ENUMERATED:
+        hierarchical = self._options.partition_prior == "hierarchical"
+        method = settings.method
+        if settings.clustering and method == "exact" and count > MOST_ENUMERATED:
             raise CEAError(
                 f"Partitions are enumerated for at most {MOST_ENUMERATED} centres, not "
                 f"{count}. Use method='auto'."
             )
-        sampled = settings["clustering"] and (method == "sampling" or count > MOST_ENUMERATED)
+        sampled = settings.clustering and (method == "sampling" or count > MOST_ENUMERATED)
         if sampled:
-            found = sample_structures(evidence, hierarchical, settings["draws"], self._generator)
+            found = sample_structures(evidence, hierarchical, settings.draws, self._generator)
         else:
-            partitions = all_partitions(count) if settings["clustering"] else np.arange(count)[None]
+            partitions = all_partitions(count) if settings.clustering else np.arange(count)[None]
             prior = log_hierarchical_prior(partitions) * hierarchical
             found, points = enumerate_structures(
-                evidence, partitions, prior, settings["draws"], self._generator
+                evidence, partitions, prior, settings.draws, self._generator
             )
             if points < 20:
                 message = (
@@ -243,13 +243,14 @@ class Analysis:
         if sampled:
             effective, rhat = diagnose(np.c_[pooled, found.spread.T, clusters], CHAINS)
         back = np.argsort(centres)
-        pool = {
-            "centres": centres[back],
-            "partitions": renumbered(found.partitions[:, back]).astype(np.int16),
-            "probabilities": found.probabilities,
-            "spread": (found.spread * np.r_[self._unit, 1.0][:, None] * (clusters > 1)).T,
-            "sampled": sampled,
-            "effective": effective,
-            "rhat": rhat,
-        }
-        return pool, pooled, own[:, back], new
+        pool = Pool(
+            centres=centres[back],
+            partitions=renumbered(found.partitions[:, back]).astype(np.int16),
+            probabilities=found.probabilities,
+            spread=(found.spread * np.r_[self._unit, 1.0][:, None] * (clusters > 1)).T,
+            sampled=sampled,
+            effective=effective,
+            rhat=rhat,
+            effects=own[:, back],
+        )
+        return pool, pooled, pool.effects, new

@@ -19,21 +19,28 @@ from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.sample import Sample
-from cearegress.estimation.estimator import Fit, LinearPosterior
+from cearegress.estimation.fit import Fit
 from cearegress.exceptions import CEAError, DataError
-from cearegress.models.base import CEModel
+from cearegress.models.base import PosteriorModel
 from cearegress.models.multicentre.analysis import Analysis
+from cearegress.models.multicentre.records import (
+    CentreDetails,
+    CentreOptions,
+    Centres,
+    CentreSettings,
+    Pool,
+)
 from cearegress.models.multicentre.results import MultiCentreCEResults
 from cearegress.models.multicentre.within import WithinCentres
-from cearegress.results.fitted import CEResultsWrapper, finished
+from cearegress.results.wrapper import CEResultsWrapper
 
 
-def _prepared(sample: Sample, heterogeneity: Any, prior: str) -> tuple[Sample, dict[str, Any]]:
+def _prepared(sample: Sample, heterogeneity: Any, prior: str) -> tuple[Sample, CentreOptions]:
     patients = sample.patients
     assert patients is not None
-    if "centre" not in patients.extra:
+    if (given := patients.own(Centres).centre) is None:
         raise CEAError("Say which centre each patient is in, with centre=.")
-    centres = as_labels(patients.extra["centre"])
+    centres = as_labels(given)
     check_not_blank("centre", levels_of(centres))
     if pair := lookalikes(levels_of(centres)):
         raise DataError(
@@ -46,11 +53,11 @@ def _prepared(sample: Sample, heterogeneity: Any, prior: str) -> tuple[Sample, d
             f"heterogeneity must be a positive number, or a pair, not {heterogeneity!r}."
         )
     check_choice("partition_prior", prior, ("hierarchical", "uniform"))
-    sample = Sample(sample.layout, replace(patients, extra={"centre": centres}))
-    return sample, {"heterogeneity": scales, "partition_prior": prior}
+    sample = Sample(sample.layout, replace(patients, further=Centres(centres)))
+    return sample, CentreOptions(scales, prior)
 
 
-class MultiCentreCEModel(CEModel):
+class MultiCentreCEModel(PosteriorModel):
     """Bivariate random-effects meta-analysis of centres, which may fall into clusters that agree.
 
     Most analyses start from `from_formula`; this constructor takes arrays.
@@ -65,7 +72,9 @@ class MultiCentreCEModel(CEModel):
         As for `from_formula`.
     """
 
-    _results_class = MultiCentreCEResults
+    results_class = MultiCentreCEResults
+    records = (Centres, CentreOptions, CentreSettings, CentreDetails, Pool)
+    options: CentreOptions
 
     @strict_keywords
     def __init__(
@@ -86,9 +95,9 @@ class MultiCentreCEModel(CEModel):
             treatment=treatment,
             control=control,
             missing=missing,
-            extra={"centre": centre},
+            further=Centres(centre),
         )
-        self._attach(*_prepared(sample, heterogeneity, partition_prior))
+        self.attach(*_prepared(sample, heterogeneity, partition_prior))
 
     @classmethod
     @strict_keywords
@@ -131,12 +140,9 @@ class MultiCentreCEModel(CEModel):
             control=control,
             subset=subset,
             missing=missing,
-            extra={"centre": centre},
+            further=Centres(centre),
         )
-        return cls._build(*_prepared(sample, heterogeneity, partition_prior))
-
-    def _estimator(self, fit: Fit) -> LinearPosterior:
-        return LinearPosterior(self._layout, self._patients)
+        return cls.from_sample(*_prepared(sample, heterogeneity, partition_prior))
 
     @strict_keywords
     def fit(
@@ -172,26 +178,26 @@ class MultiCentreCEModel(CEModel):
         SamplingWarning
             If the chains mix poorly.
         """
-        settings = {
-            "method": check_choice("method", method, ("auto", "exact", "sampling")),
-            "cov_type": "posterior",
-            "clustering": bool(clustering),
-            "variances": check_choice("variances", variances, ("auto", "centre", "arm")),
-            "draws": check_count("draws", draws, 100),
-        }
-        fit = Analysis(self._layout, self._patients, self._options, settings, check_seed(rng)).run()
-        return finished(self, fit)
+        settings = CentreSettings(
+            method=check_choice("method", method, ("auto", "exact", "sampling")),
+            cov_type="posterior",
+            clustering=bool(clustering),
+            variances=check_choice("variances", variances, ("auto", "centre", "arm")),
+            draws=check_count("draws", draws, 100),
+        )
+        analysis = Analysis(self.layout, self.patients, self.options, settings, check_seed(rng))
+        return self.finished(analysis.run())
 
     def _within(self) -> WithinCentres:
-        centre = self._patients.extra["centre"].codes.astype(np.intp)
-        return WithinCentres(self._layout, self._patients, centre)
+        centre = self.patients.own(Centres).centre.codes.astype(np.intp)
+        return WithinCentres(self.layout, self.patients, centre)
 
-    def _fitted(self, fit: Fit) -> Array:
+    def fitted_means(self, fit: Fit) -> Array:
         # The pooled means are not meant to match each centre's patients; the first stage is.
-        return self._patients.outcomes - self._within().residuals
+        return self.patients.outcomes - self._within().residuals
 
-    def _equal_spread(self, fit: Fit, fitted: Array) -> Array:
+    def equally_spread(self, fit: Fit, fitted: Array) -> Array:
         return self._within().scaled_residuals()
 
-    def _spread_advice(self, by: tuple[Hashable, ...]) -> str:
+    def spread_advice(self, by: tuple[Hashable, ...]) -> str:
         return "Fit each subgroup alone with subset=, or use SURRatioModel with cov_type='cluster'."

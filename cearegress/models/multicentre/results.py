@@ -15,6 +15,10 @@ from cearegress.decision.labels import make_index
 from cearegress.exceptions import CEAError, MisfitWarning, warn
 from cearegress.inference.combinations import Scalar
 from cearegress.inference.intervals import interval
+from cearegress.models.multicentre.records import (
+    CentreSettings,
+    Pool,
+)
 from cearegress.report import numbers
 from cearegress.report.documents.content import Figure
 from cearegress.report.plots.decisions import forest, forest_height
@@ -38,19 +42,24 @@ class MultiCentreCEResults(CEResults):
     _title = "Meta-analysis over centres (MultiCentreCEModel)"
 
     @property
-    def _pools(self) -> list[dict[str, Any]]:
-        return self._fit.details["pools"]
+    def _pools(self) -> tuple[Pool, ...]:
+        return self._fit.details.pools
+
+    @property
+    def _clustering(self) -> bool:
+        assert isinstance(self._fit.settings, CentreSettings)
+        return self._fit.settings.clustering
 
     def _warn_of_spread(self) -> None:
-        for note in self._fit.details.get("unequal_spread", ()):
+        for note in self._fit.details.unequal_spread:
             warn(note, MisfitWarning)
 
     def _fixed_effect_problem(self, names: tuple[Hashable, ...]) -> str | None:
         problem = super()._fixed_effect_problem(names)
         return problem and f"{problem} For the centres themselves, use centres() instead."
 
-    def _names(self, pool: dict[str, Any]) -> list[Any]:
-        return [self._fit.details["labels"][centre] for centre in pool["centres"]]
+    def _names(self, pool: Pool) -> list[Any]:
+        return [self._fit.details.labels[centre] for centre in pool.centres]
 
     def partitions(self) -> pd.DataFrame:
         """The posterior over ways to cluster the centres.
@@ -64,18 +73,18 @@ class MultiCentreCEResults(CEResults):
         self._warn_of_spread()
         tables = []
         for pool in self._pools:
-            names, order = self._names(pool), np.argsort(-pool["probabilities"], kind="stable")
+            names, order = self._names(pool), np.argsort(-pool.probabilities, kind="stable")
             partitions = [
                 tuple(
                     tuple(n for n, own in zip(names, row, strict=True) if own == k)
                     for k in range(max(row) + 1)
                 )
-                for row in pool["partitions"][order].tolist()
+                for row in pool.partitions[order].tolist()
             ]
-            arm = {} if pool["arm"] is None else {"arm": self.model.arms[pool["arm"]]}
+            arm = {} if pool.arm is None else {"arm": self.model.arms[pool.arm]}
             tables.append(
                 pd.DataFrame(
-                    arm | {"partition": partitions, "probability": pool["probabilities"][order]}
+                    arm | {"partition": partitions, "probability": pool.probabilities[order]}
                 )
             )
         return pd.concat(tables, ignore_index=True)
@@ -89,12 +98,12 @@ class MultiCentreCEResults(CEResults):
             Centres by centres. Nested centres of different arms never are.
         """
         self._warn_of_spread()
-        labels = self._fit.details["labels"]
+        labels = self._fit.details.labels
         together = np.zeros((len(labels), len(labels)))
         for pool in self._pools:
-            for centre, own in zip(pool["centres"], pool["partitions"].T, strict=True):
-                together[centre, pool["centres"]] = pool["probabilities"] @ (
-                    pool["partitions"] == own[:, None]
+            for centre, own in zip(pool.centres, pool.partitions.T, strict=True):
+                together[centre, pool.centres] = pool.probabilities @ (
+                    pool.partitions == own[:, None]
                 )
         pooled = np.flatnonzero(np.diag(together))
         index = make_index(["centre"], [(labels[centre],) for centre in pooled])
@@ -115,13 +124,13 @@ class MultiCentreCEResults(CEResults):
             The posterior ``estimate``, ``se``, ``lower`` and ``upper`` of ``cost_sd``,
             ``effect_sd`` and their ``correlation``; for nested centres, by arm.
         """
-        nested, rows, labels = self._fit.details["nested"], [], []
+        nested, rows, labels = self._fit.details.nested, [], []
         for pool in self._pools:
             for name, draws in zip(
-                ("cost_sd", "effect_sd", "correlation"), pool["spread"].T, strict=True
+                ("cost_sd", "effect_sd", "correlation"), pool.spread.T, strict=True
             ):
                 rows.append(_described(draws, check_alpha(alpha)))
-                labels.append((self.model.arms[pool["arm"]], name) if nested else (name,))
+                labels.append((self.model.arms[pool.arm], name) if nested else (name,))
         index = make_index(["arm", "quantity"] if nested else ["quantity"], labels)
         return pd.DataFrame(rows, index=index, columns=["estimate", "se", "lower", "upper"])
 
@@ -150,15 +159,15 @@ class MultiCentreCEResults(CEResults):
         self._warn_of_spread()
         net, rows, labels = np.array([-1.0, values[0]]), [], []
         for pool in self._pools:
-            arms = range(1, len(self.model.arms)) if pool["arm"] is None else [pool["arm"]]
+            arms = range(1, len(self.model.arms)) if pool.arm is None else [pool.arm]
             for place, arm in enumerate(arms):
-                involved, signs = ([arm, 0], [1, -1]) if pool["arm"] is None else ([arm], [1])
+                involved, signs = ([arm, 0], [1, -1]) if pool.arm is None else ([arm], [1])
                 for centre, draws in zip(
-                    pool["centres"], pool["effects"][:, :, place].swapaxes(0, 1), strict=True
+                    pool.centres, pool.effects[:, :, place].swapaxes(0, 1), strict=True
                 ):
-                    counts = details["counts"][centre, involved]
-                    raw = signs @ details["means"][centre, involved]
-                    se = np.sqrt(net @ details["covariances"][centre, involved].sum(axis=0) @ net)
+                    counts = details.counts[centre, involved]
+                    raw = signs @ details.means[centre, involved]
+                    se = np.sqrt(net @ details.covariances[centre, involved].sum(axis=0) @ net)
                     own = np.r_[raw, raw @ net, se] if counts.all() else np.full(4, np.nan)
                     rows.append(
                         (
@@ -168,7 +177,7 @@ class MultiCentreCEResults(CEResults):
                             *_described(draws @ net, check_alpha(alpha)),
                         )
                     )
-                    labels.append((self.model.arms[arm], details["labels"][centre]))
+                    labels.append((self.model.arms[arm], details.labels[centre]))
         columns = [
             "n",
             "raw_cost",
@@ -209,7 +218,7 @@ class MultiCentreCEResults(CEResults):
         """
         table = self.centres(wtp, alpha=alpha)
         units = Units(currency, effect_unit)
-        nested = self._fit.details["nested"]
+        nested = self._fit.details.nested
         means, labels, rows, gap = self._named(), [], [], [np.nan] * 3
         margins = special.ndtri([0.5, alpha / 2, 1 - alpha / 2])
         for arm in range(not nested, len(means.arms)):
@@ -256,7 +265,7 @@ class MultiCentreCEResults(CEResults):
         """
         means = self._arm_means(())
         assert means.draws is not None
-        values = means.draws.values + self._fit.details["new_centre"][:, None]
+        values = means.draws.values + self._fit.details.new_centre[:, None]
         covariance = np.cov(values.reshape(len(values), -1).T)
         predicted = replace(
             means,
@@ -273,22 +282,22 @@ class MultiCentreCEResults(CEResults):
         """Remove every patient-level value, including the raw result of a centre's only patient."""
         super().remove_data()
         details = self._fit.details
-        means = np.where(details["counts"][..., None] == 1, np.nan, details["means"])
-        self._fit = replace(self._fit, details=details | {"means": means})
+        means = np.where(details.counts[..., None] == 1, np.nan, details.means)
+        self._fit = replace(self._fit, details=replace(details, means=means))
 
     def _facts(self) -> dict[str, str]:
-        details, options = self._fit.details, self.model._options
+        details, options = self._fit.details, self.model.options
         clustering = "none: every centre stands apart"
-        if self._fit.settings["clustering"]:
-            how = "sampled" if any(pool["sampled"] for pool in self._pools) else "enumerated"
-            clustering = f"averaged over {how} partitions, {options['partition_prior']} prior"
-        design = "nested in arms" if details["nested"] else "with arms compared within each"
-        cost, effect = map(numbers.significant, details["prior_scale"])
+        if self._clustering:
+            how = "sampled" if any(pool.sampled for pool in self._pools) else "enumerated"
+            clustering = f"averaged over {how} partitions, {options.partition_prior} prior"
+        design = "nested in arms" if details.nested else "with arms compared within each"
+        cost, effect = map(numbers.significant, details.prior_scale)
         return {
-            "Centres": f"{len(details['labels'])}, {design}",
+            "Centres": f"{len(details.labels)}, {design}",
             "Clustering": clustering,
             "Centres weighted by": "their sizes and each arm's variance"
-            if details.get("shared_variances")
+            if details.shared_variances
             else "their own variances",
             "Prior SD between centres": f"half-normal, scale {cost} (cost), {effect} (effect)",
         }
@@ -302,14 +311,12 @@ class MultiCentreCEResults(CEResults):
                 (name, number(row["estimate"]), numbers.limits(number, row["lower"], row["upper"]))
             )
         tables = [Table("Spread between centres", ("Quantity", "Mean", "95% CrI"), tuple(rows))]
-        if self._fit.settings["clustering"]:
+        if self._clustering:
             rows = [
                 (
-                    "all" if pool["arm"] is None else str(self.model.arms[pool["arm"]]),
-                    numbers.probability(
-                        pool["probabilities"] @ (pool["partitions"].max(axis=1) == 0)
-                    ),
-                    f"{pool['probabilities'] @ (pool['partitions'].max(axis=1) + 1):.1f}",
+                    "all" if pool.arm is None else str(self.model.arms[pool.arm]),
+                    numbers.probability(pool.probabilities @ (pool.partitions.max(axis=1) == 0)),
+                    f"{pool.probabilities @ (pool.partitions.max(axis=1) + 1):.1f}",
                 )
                 for pool in self._pools
             ]

@@ -1,14 +1,16 @@
 """OLS, two-step and iterated GLS for a batch of case weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from cearegress._arrays import Array, transposed
 from cearegress._linear import EXACTLY_FITTED, full_rank, leverage_inflation
+from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.coordinates import Coordinates
-from cearegress.estimation.estimator import Predictor
+from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
+from cearegress.estimation.fit import Settings
 from cearegress.estimation.moments import Moments
 from cearegress.exceptions import ConvergenceError
 from cearegress.inference.sandwich import Linearisation
@@ -18,7 +20,7 @@ _CONVERGED = 1e-9
 
 
 @dataclass(frozen=True)
-class Solution:
+class Batch:
     """A batch of fits in the coordinates of `Moments`.
 
     ``sigma`` is the error covariance that the last step used, and ``precision`` the weights
@@ -33,21 +35,22 @@ class Solution:
     iterations: int
 
 
-class SUREstimator:
+class SUREstimator(SmoothEstimator):
     """Fits both equations from their cross-products, never forming a Kronecker product."""
 
     def __init__(
-        self, moments: Moments, predictor: Predictor, method: str, cov_type: str, maxiter: int
+        self, layout: Layout, patients: Patients, moments: Moments, settings: Settings
     ) -> None:
-        self.moments, self.predictor = moments, predictor
-        self._method, self._cov_type, self._maxiter = method, cov_type, maxiter
+        super().__init__(layout, patients)
+        self.moments, self._method = moments, settings.method
+        self._cov_type, self._maxiter = settings.cov_type, settings.maxiter
 
     @cached_property
-    def full_sample(self) -> Solution:
+    def full_sample(self) -> Batch:
         """The fit without weights."""
         return self._solve(self.moments.full[None].copy())
 
-    def params(self, solution: Solution) -> Array:
+    def params(self, solution: Batch) -> Array:
         """The parameters on the user's scale, NaN where the fit failed."""
         params = self.moments.origin + solution.step @ self.moments.transform.T
         params[~solution.succeeded] = np.nan
@@ -56,7 +59,7 @@ class SUREstimator:
     def refit(self, weights: Array) -> Array:
         return self.params(self._solve(self.moments.cross_products(weights)))
 
-    def _solve(self, cross: Array) -> Solution:
+    def _solve(self, cross: Array) -> Batch:
         moments = self.moments
         cost, effect = moments.spans
         succeeded = full_rank(cross[:, cost, cost])
@@ -77,7 +80,7 @@ class SUREstimator:
         precision = np.broadcast_to(np.eye(2), sigma.shape)
         # With the same regressors in both equations, GLS is OLS.
         if self._method == "ols" or moments.shared:
-            return Solution(cross, step, sigma, precision, succeeded, 0)
+            return Batch(cross, step, sigma, precision, succeeded, 0)
         iterations = 0
         while True:
             iterations += 1
@@ -94,14 +97,14 @@ class SUREstimator:
                 succeeded &= settled
                 break
             sigma = self.residual_covariance(cross, step)
-        return Solution(cross, step, sigma, precision, succeeded, iterations)
+        return Batch(cross, step, sigma, precision, succeeded, iterations)
 
     def residual_covariance(self, cross: Array, step: Array) -> Array:
         """The covariance of the scaled residuals, with divisor N."""
         maker = self.moments.residual_maker(step)
         return transposed(maker) @ cross @ maker / self.moments.patients
 
-    def _leverage(self, solution: Solution) -> "_Leverage":
+    def _leverage(self, solution: Batch) -> "_Leverage":
         spans = self.moments.spans[: 1 if self.moments.shared else 2]
         return _Leverage([(span, np.linalg.inv(solution.cross[:, span, span])) for span in spans])
 
@@ -131,6 +134,11 @@ class SUREstimator:
             meat = moments.blocks(solution.cross, precision @ solution.sigma @ precision)
             covariance = bread @ meat @ transposed(bread)
         return Linearisation(bread, scores, moments.patients, covariance)
+
+    def working_regression(self, params: Array) -> WorkingRegression:
+        scale, precision = self.moments.scale, self.full_sample.precision[0]
+        sigma = np.linalg.inv(precision) * np.outer(scale, scale)
+        return replace(super().working_regression(params), sigma=sigma)
 
     def exactly_fitted(self, rows: slice) -> int:
         """How many of these patients have a coefficient to themselves in the full sample."""

@@ -12,20 +12,17 @@ from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.data.sample import Sample
-from cearegress.estimation.clustering import check_cov_kwds
-from cearegress.estimation.coverage import coverage_notes
-from cearegress.estimation.estimator import Fit, LinearPredictor, Working
+from cearegress.estimation.estimator import Solution
+from cearegress.estimation.fit import Fit, Settings
 from cearegress.estimation.moments import Moments
-from cearegress.estimation.standardisation import unadjusted_means
-from cearegress.exceptions import CEAError, ConvergenceError, DesignWarning, warn
-from cearegress.inference.sandwich import HC_TYPES, symmetric
-from cearegress.models.base import CEModel
+from cearegress.exceptions import ConvergenceError, DesignWarning, NoLikelihoodError, warn
+from cearegress.models.base import FrequentistModel
 from cearegress.models.sur.estimator import SUREstimator, SURSurface
-from cearegress.models.sur.results import METHOD_NAMES, SURRatioResults
-from cearegress.results.fitted import CEResultsWrapper, finished
+from cearegress.models.sur.results import METHOD_NAMES, SURDetails, SURRatioResults
+from cearegress.results.wrapper import CEResultsWrapper
 
 
-class SURRatioModel(CEModel):
+class SURRatioModel(FrequentistModel):
     """Linear regressions of cost and effect with correlated errors.
 
     Most analyses start from `from_formula`; this constructor takes arrays.
@@ -53,7 +50,7 @@ class SURRatioModel(CEModel):
     approach.
     """
 
-    _results_class = SURRatioResults
+    results_class, records = SURRatioResults, (SURDetails,)
 
     @strict_keywords
     def __init__(
@@ -66,16 +63,15 @@ class SURRatioModel(CEModel):
         missing: str = "drop",
         weights: Any = None,
     ) -> None:
-        self._attach(
+        self.attach(
             sample_from_arrays(
                 endog,
                 exog,
                 treatment=treatment,
                 control=control,
                 missing=missing,
-                extra={"weights": weights},
-            ),
-            {},
+                weights=weights,
+            )
         )
 
     @classmethod
@@ -133,30 +129,30 @@ class SURRatioModel(CEModel):
             control=control,
             subset=subset,
             missing=missing,
-            extra={"weights": weights},
+            weights=weights,
         )
-        return cls._build(sample, {})
+        return cls.from_sample(sample)
 
-    def _attach(self, sample: Sample, options: dict[str, Any]) -> None:
-        super()._attach(sample, options)
+    def attach(self, sample: Sample, options: Any = None) -> None:
+        super().attach(sample, options)
         self._moments = None if sample.patients is None else Moments(sample.layout, sample.patients)
 
-    def _configured(self, method: str, cov_type: str, maxiter: int) -> SUREstimator:
-        predictor = LinearPredictor(self._layout, self._patients)
+    def _configured(self, settings: Settings) -> SUREstimator:
+        patients = self.patients
         assert self._moments is not None
-        return SUREstimator(self._moments, predictor, method, cov_type, maxiter)
+        return SUREstimator(self.layout, patients, self._moments, settings)
 
-    def _estimator(self, fit: Fit) -> SUREstimator:
-        return self._configured(**fit.settings)
+    def cov_types(self, method: str) -> tuple[str, ...]:
+        return (*super().cov_types(method), "nonrobust")
 
-    def _working(self, fit: Fit) -> Working:
-        estimator = self._estimator(fit)
-        scale, precision = estimator.moments.scale, estimator.full_sample.precision[0]
-        weights = self._patients.extra.get("weights", np.ones(1))[:, None]
-        return Working(weights, np.linalg.inv(precision) * np.outer(scale, scale))
+    def estimator(self, fit: Fit) -> SUREstimator:
+        return self._configured(fit.settings)
 
-    def _surface(self, fit: Fit) -> SURSurface:
-        return SURSurface(self._configured("mle", "nonrobust", max(fit.settings["maxiter"], 500)))
+    def surface(self, fit: Fit) -> SURSurface:
+        maxiter = max(fit.settings.maxiter, 500)
+        return SURSurface(
+            self._configured(Settings(method="mle", cov_type="nonrobust", maxiter=maxiter))
+        )
 
     @strict_keywords
     def fit(
@@ -192,35 +188,28 @@ class SURRatioModel(CEModel):
         ConvergenceError
             If "mle" does not converge.
         """
-        offered = (*HC_TYPES, "cluster", *["nonrobust"] * ("weighted" not in self._options))
-        check_cov_kwds(check_choice("cov_type", cov_type, offered), cov_kwds)
-        settings: dict[str, Any] = {
-            "method": check_choice("method", method, METHOD_NAMES),
-            "cov_type": "HC0" if cov_kwds else cov_type,
-            "maxiter": check_count("maxiter", maxiter, 1),
-        }
-        estimator = self._configured(**settings)
-        solution, moments = estimator.full_sample, estimator.moments
-        if not solution.succeeded[0]:
+        check_choice("method", method, METHOD_NAMES)
+        settings = Settings(
+            method=method, cov_type=cov_type, maxiter=check_count("maxiter", maxiter, 1)
+        )
+        return self.finished(settings, cov_kwds)
+
+    def solve(self, settings: Settings) -> Solution:
+        estimator = self._configured(settings)
+        found, scale = estimator.full_sample, estimator.moments.scale
+        if not found.succeeded[0]:
             raise ConvergenceError(
-                f"Maximum likelihood did not converge in {solution.iterations} iterations. "
+                f"Maximum likelihood did not converge in {found.iterations} iterations. "
                 "Raise maxiter, or use method='fgls'."
             )
-        params = estimator.params(solution)
-        covariance = estimator.linearise(params, None).parameter_covariance(None)
-        sigma = estimator.residual_covariance(solution.cross, solution.step)[0]
-        sigma *= np.outer(moments.scale, moments.scale)
-        fit = Fit(
-            params[0],
-            symmetric(covariance[0]),
-            None if "weighted" in self._options else self._concentrated(sigma),
-            settings,
-            {"sigma": sigma, "iterations": solution.iterations},
-            unadjusted_means(self._layout, self._patients),
-            coverage_notes(self._patients)
-            + (() if cov_type == "nonrobust" else self._leverage_notes(estimator)),
+        sigma = estimator.residual_covariance(found.cross, found.step)[0] * np.outer(scale, scale)
+        return Solution(
+            estimator,
+            estimator.params(found)[0],
+            self._concentrated(sigma),
+            SURDetails(sigma, found.iterations),
+            () if settings.cov_type == "nonrobust" else self._leverage_notes(estimator),
         )
-        return finished(self, fit, cov_kwds)
 
     def _leverage_notes(self, estimator: SUREstimator) -> tuple[str, ...]:
         chunks = row_chunks(self.nobs, estimator.moments.width)
@@ -238,13 +227,13 @@ class SURRatioModel(CEModel):
 
     def _residuals(self, params: Any) -> tuple[Array, Array, Array]:
         """Residuals, their covariance, and the equation of each parameter."""
-        patients = self._patients
-        if "weighted" in self._options:
-            raise CEAError("A weighted fit has no likelihood.")
-        residuals = patients.outcomes - self._predict(
+        patients = self.patients
+        if patients.weights is not None:
+            raise NoLikelihoodError("A weighted fit has no likelihood.")
+        residuals = patients.outcomes - self.predict_rows(
             self._checked_params(params), patients.exog, None
         )
-        equation = (np.arange(len(params)) >= self._layout.spans["effect"].start).astype(int)
+        equation = (np.arange(len(params)) >= self.layout.spans["effect"].start).astype(int)
         return residuals, residuals.T @ residuals / self.nobs, equation
 
     def loglike(self, params: Any) -> float:

@@ -1,21 +1,31 @@
 """The results of the simultaneous model."""
 
 import math
+from dataclasses import dataclass
 
 import pandas as pd
 
 from cearegress._arguments import check_alpha, check_choice, strict_keywords
+from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
 from cearegress.decision import comparisons
 from cearegress.exceptions import CEAError
+from cearegress.inference.intervals import ANALYTIC_METHODS
 from cearegress.results.fitted import CEResults
-from cearegress.results.source import ANALYTIC_METHODS
 
 METHOD_NAMES = {
     "fgls": "two-step generalised least squares",
     "mle": "Gaussian maximum likelihood",
     "ols": "ordinary least squares",
 }
+
+
+@dataclass(frozen=True)
+class SURDetails:
+    """The residuals' covariance, and the number of GLS steps."""
+
+    sigma: Array
+    iterations: int
 
 
 class SURRatioResults(CEResults):
@@ -27,7 +37,7 @@ class SURRatioResults(CEResults):
     def sigma(self) -> pd.DataFrame:
         """The covariance of the cost and effect residuals, with divisor N."""
         names = list(OUTCOMES)
-        return pd.DataFrame(self._fit.details["sigma"], index=names, columns=names, copy=True)
+        return pd.DataFrame(self._fit.details.sigma, index=names, columns=names, copy=True)
 
     @property
     def _free_parameters(self) -> int:
@@ -61,11 +71,13 @@ class SURRatioResults(CEResults):
         return table.assign(adjusted=self.icer()["estimate"])
 
     def _facts(self) -> dict[str, str]:
-        sigma = self._fit.details["sigma"]
         robust = self.cov_type != "nonrobust"
         return {
             "Estimator": METHOD_NAMES[self.method],
             "Standard errors": f"robust ({self.cov_type})" if robust else "nonrobust",
-            "Residual correlation": f"{sigma[0, 1] / math.sqrt(sigma[0, 0] * sigma[1, 1]):z.3f}",
-            **self._likelihood_facts(),
         }
+
+    def _statistics(self) -> dict[str, str]:
+        sigma = self._fit.details.sigma
+        correlation = sigma[0, 1] / math.sqrt(sigma[0, 0] * sigma[1, 1])
+        return {"Residual correlation": f"{correlation:z.3f}"} | super()._statistics()

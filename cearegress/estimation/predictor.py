@@ -1,0 +1,50 @@
+"""From parameters to each patient's mean cost and effect under every arm."""
+
+from typing import Protocol
+
+import numpy as np
+
+from cearegress._arrays import Array
+from cearegress.data.formula import OUTCOMES
+from cearegress.data.sample import Layout, Patients
+
+
+class Predictor(Protocol):
+    """Mean cost and effect on their natural scale, for parameters shaped (batch, parameters)."""
+
+    # False if all patients have the same predictions.
+    varies: bool
+
+    def predict_arms(self, params: Array, rows: slice) -> Array:
+        """Each patient's means under every arm, shaped (batch, rows, arms, 2)."""
+
+    def average(self, params: Array, shares: Array) -> Array:
+        """The patients' means averaged with weights ``shares``, shaped (batch, arms, 2)."""
+
+    def average_jacobian(self, params: Array, shares: Array) -> Array:
+        """The derivatives of `average`, shaped (batch, arms, 2, parameters)."""
+
+
+class LinearPredictor:
+    """Means that are the two equations' linear predictors."""
+
+    def __init__(self, layout: Layout, patients: Patients) -> None:
+        self._spans = [layout.spans[key] for key in OUTCOMES]
+        self._patients = patients
+        self.varies = bool(layout.covariates)
+
+    def predict_arms(self, params: Array, rows: slice) -> Array:
+        parts = [self._patients.linear_predictor(params[:, s], s, rows) for s in self._spans]
+        return np.stack(parts, axis=-1)
+
+    def average(self, params: Array, shares: Array) -> Array:
+        both = slice(0, self._spans[1].stop)
+        terms = self._patients.design_totals(shares)[..., both] * params[:, None, both]
+        return np.stack([terms[..., span].sum(axis=-1) for span in self._spans], axis=-1)
+
+    def average_jacobian(self, params: Array, shares: Array) -> Array:
+        totals = self._patients.design_totals(shares)
+        jacobian = np.zeros((*totals.shape[:2], 2, params.shape[1]))
+        for outcome, span in enumerate(self._spans):
+            jacobian[:, :, outcome, span] = totals[..., span]
+        return jacobian
