@@ -21,7 +21,7 @@ def examples(page):
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
+    namespace = {"__name__": __name__}
     exec(compile("\n".join(examples(page)), page.name, "exec"), namespace)
     assert namespace["cea"] is cea
 

@@ -233,6 +233,36 @@ def test_the_methods_state_what_changed_the_numbers(gaps, tmp_path):
     assert "Only one imputed table" in " ".join(fits[0].summary().notes)
 
 
+def test_imputations_whose_record_was_lost_are_not_passed_as_plain(gaps, tmp_path):
+    def analyse(table):
+        return sur(pd.DataFrame(table.to_dict("list")))
+
+    options = IMPUTATION | {"shift": {"qaly": -0.3}}
+    pooled = cea.pool(map(analyse, cea.impute(gaps, **options)))
+    assert "did not record how" in methods(pooled, tmp_path)
+    assert "shift of -0.3" in methods(
+        cea.bootstrap_imputed(gaps, analyse, reps=2, **options), tmp_path
+    )
+    assert "summary" in dict(inspect.getmembers(pooled))
+
+
+@pytest.mark.parametrize(
+    "term", ["I(sex == 1)", "I((Q('sex') != 2) | (age > 80))", "sex.isin([1])"]
+)
+def test_labels_are_not_compared_with_codes(trial, term):
+    with pytest.raises(cea.FormulaError, match="'sex' holds the labels .* never equal"):
+        sur(trial, f"cost + qaly ~ arm + {term}")
+
+
+def test_a_cost_may_add_its_arms_price(trial):
+    data = trial.assign(arm=1 * (trial.arm == NEW))
+    fits = (
+        cea.SURRatioModel.from_formula(f"{cost} + qaly ~ arm", data, treatment="arm").fit()
+        for cost in ("cost", "I(cost + 500 * arm)")
+    )
+    assert_allclose(np.diff([res.increments().cost.item() for res in fits]), 500)
+
+
 def test_the_summary_says_which_way_is_better(trial):
     data = trial.assign(events=(1 + trial.age % 4) * np.where(trial.arm == NEW, 1, 2))
     assert "More effect is taken as better" in " ".join(sur(trial).summary().notes)

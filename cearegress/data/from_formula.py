@@ -1,6 +1,5 @@
 """Build a sample from formulas and a DataFrame."""
 
-import ast
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
@@ -8,7 +7,6 @@ import numpy as np
 import pandas as pd
 from patsy import Sum, Treatment
 
-from cearegress._arguments import as_list
 from cearegress._arrays import Array
 from cearegress.data import checks
 from cearegress.data.arms import arm_positions
@@ -21,6 +19,7 @@ from cearegress.data.columns import (
     is_missing,
     read_column,
 )
+from cearegress.data.compared import check_outcome_comparisons, check_term_comparisons
 from cearegress.data.factors import Factor, learn_factor
 from cearegress.data.formula import (
     OUTCOMES,
@@ -38,7 +37,7 @@ from cearegress.data.rows import Rows, as_frame, complete_rows
 from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.data.subgroups import subgroup_candidates
 from cearegress.exceptions import DataError, FormulaError
-from cearegress.io.history import history
+from cearegress.io.history import history, imputation_steps
 from cearegress.io.lookup import get_column
 from cearegress.parallel.caller import caller_namespace
 
@@ -169,6 +168,7 @@ def sample_from_formula(
         (*history(data), *rows.report(), *notes),
         tuple(steps),
         _suspect_values(outcomes, factors.values(), columns),
+        imputation_steps(data),
     )
     check_designs(layout, patients)
     return Sample(layout, patients)
@@ -247,6 +247,11 @@ def _check_roles(
     treatment: Hashable | None,
 ) -> list[str]:
     adjusted_for = {name for item in covariates.values() for name in item.columns}
+    if all(
+        len(outcome.columns) > 1 or treatment not in outcome.columns
+        for outcome in outcomes.values()
+    ):
+        adjusted_for -= {treatment}  # a cost may add the price of the arm's own treatment
     for key, outcome in outcomes.items():
         check_natural_scale(key, outcome)
         present = any(treatment in covariates[code].columns for code in parsed[key].codes)
@@ -266,7 +271,7 @@ def _outcome(expression: Expression, columns: Mapping[str, Column]) -> Array:
     if expression.bare:
         return as_numbers(expression.bare, columns[expression.bare])
     numbers = {name: as_numbers(name, columns[name]) for name in expression.columns}
-    _refuse_compared_labels(expression, columns)
+    check_outcome_comparisons(expression, columns)
     factor, values, _ = learn_factor(expression, numbers)
     if not factor.rowwise:
         raise FormulaError(
@@ -280,20 +285,6 @@ def _outcome(expression: Expression, columns: Mapping[str, Column]) -> Array:
     return values[:, 0]
 
 
-def _refuse_compared_labels(expression: Expression, columns: Mapping[str, Column]) -> None:
-    """In an outcome a labelled column is its codes, which would never equal a label."""
-    nodes = ast.walk(ast.parse(expression.code, mode="eval"))
-    values = [node.value for node in nodes if isinstance(node, ast.Constant)]
-    values += [x for value in expression.outside.values() for x in as_list(value)]
-    texts = [x for x in values if isinstance(x, str) and x not in expression.columns]
-    for name in expression.columns:
-        if texts and isinstance(columns[name], pd.Categorical):
-            raise FormulaError(
-                f"In the outcome {expression.code!r}, {name!r} stands for its codes, 0 and 1, so "
-                f"it cannot be compared with {texts[0]!r}. Write {checks.as_term(name)} == 1 or 0."
-            )
-
-
 def _check_covariates(
     covariates: Mapping[str, Expression],
     columns: Mapping[str, Column],
@@ -302,6 +293,8 @@ def _check_covariates(
     rows: Rows,
 ) -> list[str]:
     notes = []
+    for item in covariates.values():
+        check_term_comparisons(item, columns)
     for name in _covariate_names(covariates.values(), treatment):
         column = columns[name]
         if isinstance(column, pd.Categorical):

@@ -20,6 +20,10 @@ _FEWEST_PAST = 10
 _MOST_ROUNDING = 0.05
 # One-sided, so that each test raises a false alarm in one sample of a thousand.
 _CRITICAL = 3.1
+_PACE = 0.6
+_PER_YEAR = (365.25, 365.25 / 7, 12, 1)
+# A year may have been taken as 365 days, or 52 weeks.
+_SLACK = 1.004
 
 
 def stop_at_horizon(sample: Sample, plan: CensoringPlan) -> tuple[Sample, CensoringPlan]:
@@ -36,6 +40,13 @@ def stop_at_horizon(sample: Sample, plan: CensoringPlan) -> tuple[Sample, Censor
         if (recorded := own.recorded(side)) is not None:
             known &= recorded
         if periods[side] is None:
+            alive = _survival_flag(total[known], time[known], own.event[known], horizon)
+            if alive is not None:
+                total[time > horizon] = alive
+                steps.append(
+                    f"{name} marks survival, and deaths after the horizon were not counted."
+                )
+                continue
             finders = (value_at_horizon, _overshooting) if key == "effect" else (value_at_horizon,)
             tops = _tops(finders, total[known], time[known], patients.arm[known], horizon)
         if tops is None or len(tops) < len(layout.arms):
@@ -115,6 +126,13 @@ def _overshooting(total: Array, time: Array, horizon: float) -> float | None:
     return top if later.min() >= 1 - 2 * ROUNDING and later.max() > 1 + 2 * ROUNDING else None
 
 
+def _survival_flag(total: Array, time: Array, died: Array, horizon: float) -> float | None:
+    """If the total only says whether follow-up ended in death, its value for those alive."""
+    if died.all() or not died[time > horizon].any() or np.ptp(total[died]) or np.ptp(total[~died]):
+        return None
+    return float(total[~died][0])
+
+
 def _growth_notes(
     name: Hashable, total: Array, time: Array, died: Array, cell: Array, horizon: float
 ) -> list[str]:
@@ -123,55 +141,74 @@ def _growth_notes(
     ``cell`` numbers the groups within which censoring is unrelated to the outcomes.
     """
     past = time > horizon
-    if past.sum() < _FEWEST_PAST or not _grows(total[past], time[past], died[past], cell[past]):
+    if past.sum() < _FEWEST_PAST:
+        return []
+    # A negated outcome, such as events avoided, grows downwards.
+    size = total if total[past].mean() >= 0 else -total
+    censoring = _predicts_censoring(size[past], time[past], died[past], cell[past])
+    if not censoring and not _keeps_its_pace(size, time, cell, horizon):
         return []
     message = (
-        f"Among the {past.sum():,} patients followed past horizon={horizon:g}, {name!r} is higher "
+        f"Among the {past.sum():,} patients followed past horizon={horizon:g}, {name!r} is larger "
         "the longer they were followed, so it seems to include what came after the horizon. Count "
-        "it up to the horizon only: qaly() and accrue() do that. If it does stop there, censoring "
-        "depends on it, which also biases the weights."
+        "it up to the horizon only: qaly() and accrue() do that."
     )
-    return [warn(message, CensoringWarning)]
+    doubt = " If it does stop there, censoring depends on it, which also biases the weights."
+    return [warn(message + doubt * censoring, CensoringWarning)]
 
 
-def _grows(total: Array, time: Array, died: Array, cell: Array) -> bool:
-    """Two signs of growth, each judged within cells.
+def _predicts_censoring(total: Array, time: Array, died: Array, cell: Array) -> bool:
+    """Cox's score test, on ranks within cells, that low totals are censored sooner.
 
-    A total that is fixed at the horizon cannot predict who is censored afterwards, which the Cox
-    score test checks. Where few are censored, growth shows as near proportionality to time, far
-    stronger than the usual link between health and later survival.
+    A total that is fixed at the horizon cannot predict who is censored afterwards.
     """
     score = information = 0.0
-    centred = []
     for rows in (cell == code for code in np.unique(cell)):
         order = np.flatnonzero(rows)[np.argsort(time[rows])]
-        y, t = total[order], time[order]
-        ranks = np.column_stack([stats.rankdata(y), stats.rankdata(t)]) / len(y)
-        first_at_risk = np.searchsorted(t, t[~died[order]])
+        ranks, censored = stats.rankdata(total[order]) / len(order), ~died[order]
+        first_at_risk = np.searchsorted(time[order], time[order][censored])
         mean, square = (
-            np.cumsum(ranks[::-1, 0] ** power)[::-1][first_at_risk] / (len(y) - first_at_risk)
+            np.cumsum(ranks[::-1] ** power)[::-1][first_at_risk] / (len(order) - first_at_risk)
             for power in (1, 2)
         )
-        score += (mean - ranks[~died[order], 0]).sum()
+        score += (mean - ranks[censored]).sum()
         information += (square - mean**2).sum()
-        centred.append(np.column_stack([ranks - ranks.mean(axis=0), y - y.mean(), t - t.mean()]))
-    if information > 1e-6 and score > _CRITICAL * np.sqrt(information):
-        return True
-    products = (joined := np.vstack(centred)).T @ joined
-    if min(products[0, 0], products[1, 1]) < 1e-9:
-        return False
-    correlation = products[0, 1] / np.sqrt(products[0, 0] * products[1, 1])
-    steep = products[2, 3] / products[3, 3] * time.mean() > abs(total.mean()) / 2
-    return bool(steep and correlation > max(0.6, _CRITICAL / np.sqrt(len(total))))
+    return bool(information > 1e-6 and score > _CRITICAL * np.sqrt(information))
+
+
+def _keeps_its_pace(total: Array, time: Array, cell: Array, horizon: float) -> bool:
+    """Whether the total rises with time after the horizon nearly as fast as before it.
+
+    This shows growth where few are censored early. Healthier patients do live longer, which makes
+    a total that stops at the horizon rise too, but much more slowly.
+    """
+    past = time > horizon
+    slope, error = _slope(total[past], time[past], cell[past])
+    average_pace = total[past].mean() / time[past].mean()
+    before = (
+        _slope(total[~past], time[~past], cell[~past])[0] if (~past).sum() > 2 else average_pace
+    )
+    return bool(slope > max(_CRITICAL * error, _PACE * before, _PACE * average_pace / 2))
+
+
+def _slope(total: Array, time: Array, cell: Array) -> tuple[float, float]:
+    """The least-squares slope within cells, and its robust standard error."""
+    sizes = np.maximum(np.bincount(cell), 1)
+    y, x = (values - (np.bincount(cell, values) / sizes)[cell] for values in (total, time))
+    if (spread := x @ x) <= 1e-12 * (time @ time):
+        return 0.0, np.inf
+    slope = float(x @ y / spread)
+    return slope, float(np.linalg.norm(x * (y - slope * x)) / spread)
 
 
 def _lifetime_notes(name: Hashable, effect: Array, time: Array, horizon: float) -> list[str]:
     """Warn if an effect that is bounded by each patient's time, as QALYs are, tops the horizon."""
-    limit = 1 + 2 * ROUNDING
     early = (time < horizon) & (effect > 0)
-    if early.sum() < _FEWEST_PAST or (effect > time * limit).any():
+    if early.sum() < _FEWEST_PAST:
         return []
-    if not (count := int((effect > horizon * limit).sum())):
+    # The effect is in years. The time may be in days, weeks, months or years too.
+    per_year = next((n for n in _PER_YEAR if (effect <= _SLACK * time / n).all()), None)
+    if per_year is None or not (count := int((effect > _SLACK * horizon / per_year).sum())):
         return []
     message = (
         f"{name!r} never exceeds a patient's time, as life-years and QALYs do not, but is above "

@@ -11,8 +11,10 @@ from cearegress.data.sample import Layout, Patients
 from cearegress.exceptions import DesignWarning, warn
 
 _PERSON = "patient|pat|pt|subject|subj|participant|person|record|member|bene|client|respondent"
+_NUMBER = "id|no|nr|num|number|code|key|ref"
 _NAMES_A_PATIENT = re.compile(
-    rf"({_PERSON})(id|no|nr|num|number|code|key)?|(p|s|u|study|case|usubj|unique)?id|idno|idnum|mrn"
+    rf"({_PERSON})({_NUMBER})?|(study|trial|case|rand|randomi[sz]ation|nhs)({_NUMBER})"
+    r"|(p|s|u|usubj|unique)?id|idno|idnum|mrn"
 )
 _ENDS_IN_ID = re.compile(r".*([^A-Za-z][Ii][Dd]|[a-z]I[Dd])")
 _FEWEST_IDENTIFIERS = 5

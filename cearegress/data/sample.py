@@ -38,6 +38,7 @@ class Layout:
     ``modifiers`` are the ``covariates`` with which a formula lets the treatment effect vary.
     ``steps`` are sentences on how the rows and values were chosen, for the methods paragraph.
     ``suspect`` are doubts about values, of which each fit that succeeds warns.
+    ``imputation`` says how the table's missing values were filled in, if they were.
     """
 
     treatment: Hashable | None
@@ -52,6 +53,7 @@ class Layout:
     notes: tuple[str, ...]
     steps: tuple[str, ...] = ()
     suspect: tuple[str, ...] = ()
+    imputation: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:

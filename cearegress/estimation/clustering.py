@@ -21,6 +21,7 @@ from cearegress.inference.sandwich import Linearisation, cluster_sums
 
 _FEW_CLUSTERS = 20
 _MOST_HIDDEN = 0.1
+_NEARLY_ALL = 0.9
 
 
 def check_cov_kwds(cov_type: str | None, cov_kwds: Any) -> None:
@@ -126,8 +127,23 @@ class ClusteredEstimator(Wrapper):
         information *= np.linalg.inv(sigma / np.outer(sd, sd))[np.ix_(side, side)]
         correction = cr2(information, linalg.block_diag(*whiteners) * sd[side])
         self._matrices = correction.matrices
-        self.understated = tuple(np.flatnonzero(correction.hidden > _MOST_HIDDEN).tolist())
+        self._total, hidden = correction.total, correction.hidden
+        shares = np.diag(hidden.sum(axis=0)) / np.diag(self._total)
+        self.understated = tuple(np.flatnonzero(shares > _MOST_HIDDEN).tolist())
+        other_arm = patients.arm != patients.arm[self._member][self._cluster]
+        self._hidden_in_arms = hidden[np.bincount(self._cluster, other_arm) == 0].sum(axis=0)
         self.freedom: Satterthwaite = correction.freedom.linear(np.eye(len(params), size))
+
+    def mostly_hidden(self, contrasts: Array) -> Array:
+        """Which combinations of the parameters rest on exactly fitted clusters of one arm.
+
+        Averaging over exactly fitted clusters that hold all arms still shows how they vary.
+        """
+        own = contrasts[..., : self._size]
+        hidden, total = (
+            ((own @ m) * own).sum(axis=-1) for m in (self._hidden_in_arms, self._total)
+        )
+        return np.asarray(hidden > _NEARLY_ALL * total)
 
     def linearise(self, params: Array, weights: Array | None) -> Linearisation:
         fit = self.inner.linearise(params, weights)

@@ -17,6 +17,7 @@ from cearegress.data.formula import OUTCOMES
 from cearegress.data.subgroups import Subgroups
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.labels import cell_names
+from cearegress.estimation.clustering import ClusteredEstimator
 from cearegress.estimation.estimator import SmoothEstimator
 
 # The share of a contrast's variance that may be out of sight; anything less is rounding.
@@ -44,9 +45,7 @@ def with_unknown_variances(
             continue
         design = estimator.working_regression(params).weighted_design(side)
         whitener = linalg.lapack.dtrtri(triangular_factor(design))[0]
-        slopes = estimator.means(groups, params[None], None).jacobian[0]
-        rows = slopes.reshape(-1, arms, 2, len(params))[:, :, side, span] @ whitener
-        contrasts = np.stack([rows, rows - rows[:, :1]], axis=2)
+        contrasts = _contrasts(estimator, params, groups)[:, :, :, side, span] @ whitener
         for code in suspects.tolist():
             rows = np.flatnonzero(used & (cell == code))
             if cluster is not None:
@@ -58,6 +57,8 @@ def with_unknown_variances(
             if lost[group].any():
                 unknown[group] |= lost[group]
                 culprits.add((code % arms, group))
+    if isinstance(estimator, ClusteredEstimator) and estimator.understated and not culprits:
+        return _with_fitted_clusters(means, estimator, params, groups)
     if not culprits:
         return means
     cause = "lie in a single cluster" if cluster is not None else "are too few for their terms"
@@ -68,6 +69,30 @@ def with_unknown_variances(
         "probability or test. Merge the subgroup with another, or leave it out with subset=."
     )
     return replace(means, unknown=unknown, unknown_note=note)
+
+
+def _with_fitted_clusters(
+    means: ArmMeans, estimator: ClusteredEstimator, params: Array, groups: Subgroups
+) -> ArmMeans:
+    """The same for several clusters that each have their own coefficient, as in ``arm * pair``."""
+    unknown = np.asarray(
+        estimator.mostly_hidden(_contrasts(estimator, params, groups)).any(axis=-1)
+    )
+    if not unknown.any():
+        return means
+    note = (
+        "The formulas fit the mean of most clusters exactly, so the variance between clusters "
+        "cannot be estimated. Results that rest on it have no standard error, interval, "
+        "probability or test. Remove the arm's interaction with the clusters' pairs or strata."
+    )
+    return replace(means, unknown=unknown, unknown_note=note)
+
+
+def _contrasts(estimator: SmoothEstimator, params: Array, groups: Subgroups) -> Array:
+    """The derivatives, shaped (groups, arms, mean or increment, outcome, parameters)."""
+    slopes = estimator.means(groups, params[None], None).jacobian[0]
+    rows = slopes.reshape(len(groups.labels), -1, 2, len(params))
+    return np.stack([rows, rows - rows[:, :1]], axis=2)
 
 
 def _thin_cells(cell: Array, cluster: Array | None, span: slice) -> Array:

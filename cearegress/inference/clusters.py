@@ -27,16 +27,15 @@ from cearegress.inference.freedom import Satterthwaite
 
 @dataclass(frozen=True)
 class Correction:
-    """The CR2 adjustment of a fit.
+    """A matrix for each cluster's influence on the coefficients, and their degrees of freedom.
 
-    ``matrices`` holds one matrix for each cluster, which multiplies that cluster's influence on the
-    coefficients. ``freedom`` gives the Satterthwaite degrees of freedom of any contrast. ``hidden``
-    is the share of each coefficient's variance that the sandwich cannot see: where a single cluster
-    supplies all the information, its leverage is 1 and it leaves no residual.
+    ``total`` is the coefficients' covariance under the working model. ``hidden`` holds each
+    cluster's part of it that the cluster alone informs, and so leaves no residual to estimate.
     """
 
     matrices: Array
     freedom: Satterthwaite
+    total: Array
     hidden: Array
 
 
@@ -55,6 +54,8 @@ def cr2(information: Array, to_coefficients: Array) -> Correction:
 
     freedom = Satterthwaite(spectral(shares * inflation**2), spectral(shares * inflation))
     inward = linalg.solve_triangular(outward, np.eye(len(outward)))
-    alone = spectral(inflation == 0).sum(axis=0)
-    hidden = np.diag(outward @ alone @ outward.T) / (outward**2).sum(axis=1)
-    return Correction(outward @ spectral(inflation) @ inward, freedom.linear(outward), hidden)
+    matrices, hidden = (
+        outward @ spectral(inflation) @ inward,
+        outward @ spectral(inflation == 0) @ outward.T,
+    )
+    return Correction(matrices, freedom.linear(outward), outward @ outward.T, hidden)

@@ -40,7 +40,7 @@ class Satterthwaite:
     def of(self, weights: Array) -> float:
         """The degrees of freedom of the combination ``weights @ values``."""
         own, shared = self.squares @ weights @ weights, self.loadings @ weights
-        if not own.any():  # a shape parameter, of which the design says nothing
+        if own.sum() <= 0:  # a shape parameter, or a contrast that leaves no residual
             return len(own) - 1.0
         own, shared = own / own.sum(), shared / math.sqrt(own.sum())
         lengths = (shared**2).sum(axis=1)

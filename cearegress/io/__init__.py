@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import IO, Any
 
@@ -126,6 +126,11 @@ def _several(given: Any) -> list[Any]:
 
 
 def _texts(codes: Any) -> list[str]:
+    if isinstance(codes, Mapping):
+        raise CEAError(
+            "missing= takes one list of codes for all columns, not a dict. For a code in one "
+            "column only, replace it after reading, as in data['cost'].replace(-99, np.nan)."
+        )
     return [str(code) for code in ([codes] if np.isscalar(codes) else codes)]
 
 

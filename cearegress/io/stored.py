@@ -61,6 +61,10 @@ def _parquet(source: Source) -> Stored:
     file = require("pyarrow.parquet").ParquetFile(source.open())
     check_size(file.metadata.num_rows * file.metadata.num_columns, source.name)
     table = to_pandas(file.read())
+    # An evenly spaced index, such as patients' ids, is stored as a range and not as a column.
+    for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index["name"] is not None and index["name"] not in table:
+            table.insert(0, index["name"], range(index["start"], index["stop"], index["step"]))
     # pandas stores row labels as a column. Without a name they are not data.
     unnamed = [name for name in table.columns if re.fullmatch(r"__index_level_\d+__", name)]
     return Stored(table.drop(columns=unnamed))

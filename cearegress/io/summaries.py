@@ -24,6 +24,8 @@ _POSSIBLE = (
 )
 _IS_CERTAIN = re.compile(rf"(?i)({_CERTAIN})( ?[(\u00b1].*)?:?")
 _MENTIONS = re.compile(rf"(?i)({_CERTAIN}|{_POSSIBLE})([ :(,].*)?|.* (total|mean|average)")
+_NAMES_A_STATISTIC = re.compile(rf"(?i).*\b({_CERTAIN}|s\.?d\.?)\b.*")
+_MOST_GROUPS = 10
 _WORDS = [
     spelt
     for word in ("total", "subtotal", "sum", "mean", "average", "median")
@@ -95,6 +97,7 @@ def refuse_calculated(cells: pd.DataFrame, table: pd.DataFrame) -> None:
                 labels[row] = cell
             elif counts[cell] > 1 and cell != "" and not _matches(_IS_CERTAIN, cell):
                 patients.add(row)  # it shares an arm or a sex with another row
+    _refuse_by_group(cells, numbers, values)
     for row in rows:
         if row in labels:
             if _statistic(values[:row], values[row], labelled=True):
@@ -104,6 +107,30 @@ def refuse_calculated(cells: pd.DataFrame, table: pd.DataFrame) -> None:
         ):
             name = numbers.columns[found[1]]
             _refuse(table.index[row], f" holds the {found[0]} of {name!r}, and is")
+
+
+def _refuse_by_group(cells: pd.DataFrame, numbers: pd.DataFrame, values: Array) -> None:
+    """Refuse closing rows that each summarise one group of patients, such as an arm."""
+    tail = cells.iloc[max(len(cells) - _LAST_ROWS, _FEWEST_PATIENTS) :]
+    labelled = tail.map(lambda cell: _matches(_NAMES_A_STATISTIC, cell)).any(axis=1).to_numpy()
+    blank = (
+        tail.map(lambda cell: isinstance(cell, str) and not cell).to_numpy()
+        | tail.isna().to_numpy()
+    )
+    odd = labelled | blank.any(axis=1)
+    count = int(np.argmin(np.r_[odd[::-1], False]))
+    body = len(cells) - count
+    for name in cells.columns if 0 < count < len(tail) else ():
+        column = cells[name].iloc[:body].astype(str)
+        if not 1 < column.iloc[:1000].nunique() <= _MOST_GROUPS:
+            continue
+        own = np.where(numbers.columns == name, np.nan, values[body:])
+        for level in column.unique()[:_MOST_GROUPS]:
+            members = values[:body][(column == level).to_numpy()]
+            for place, row in enumerate(own):
+                if found := _statistic(members, row, labelled=bool(labelled[place - count])):
+                    what = f"{found[0]} of {numbers.columns[found[1]]!r} where {name!r} is {level}"
+                    _refuse(numbers.index[body + place], f" holds the {what}, and is")
 
 
 def _refuse_totals(table: pd.DataFrame, numbers: pd.DataFrame) -> None:

@@ -17,6 +17,7 @@ from cearegress.estimation.finishing import finish, row_notes
 from cearegress.estimation.fit import Fit, Settings
 from cearegress.estimation.model_core import FrequentistCore, ModelCore
 from cearegress.exceptions import CEAError, NoLikelihoodError
+from cearegress.parallel.allocator import keep_freed_memory
 from cearegress.results import saving
 from cearegress.results.fitted import CEResults
 from cearegress.results.wrapper import CEResultsWrapper
@@ -31,6 +32,7 @@ class CEModel(ModelCore, LikelihoodModel):
 
     def attach(self, sample: Sample, options: Any = None) -> None:
         """Initialise from a sample, whose patients are absent if they were removed."""
+        keep_freed_memory()
         super().attach(sample, options)
         layout, patients = sample.layout, sample.patients
         if patients is None:

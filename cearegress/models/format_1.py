@@ -13,6 +13,7 @@ from cearegress.data.sample import Sample
 from cearegress.estimation.censoring import CensoredArm
 from cearegress.estimation.fit import Account, Clusters, Fit, Posterior, Settings
 from cearegress.estimation.model_core import ModelCore
+from cearegress.io.history import imputation_in
 from cearegress.models.bayes.model import BayesianCEModel
 from cearegress.models.bayes.records import BayesOptions, PriorTerms
 from cearegress.models.censored.model import CensoredCostRegression
@@ -42,8 +43,9 @@ def upgrade(
 
 
 def _sample(family: type[ModelCore], sample: Sample) -> Sample:
+    layout = replace(sample.layout, imputation=imputation_in(sample.layout.notes))
     if (patients := sample.patients) is None:
-        return sample
+        return Sample(layout, None)
     extra = dict(vars(patients)["extra"])
     patients = replace(
         patients, weights=extra.pop("weights", None), cluster=extra.pop("cluster", None)
@@ -52,7 +54,7 @@ def _sample(family: type[ModelCore], sample: Sample) -> Sample:
         patients = replace(patients, further=centres.Centres(**extra))
     elif issubclass(family, CensoredCostRegression | CopulaCEModel):
         patients = replace(patients, further=CensoringColumns(**extra))
-    return Sample(sample.layout, patients)
+    return Sample(layout, patients)
 
 
 def _options(family: type[ModelCore], saved: Saved) -> Any:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cearegress._arguments import check_count, check_seed, strict_keywords
 from cearegress._arrays import Seed, batches_of
-from cearegress.io.history import with_history
+from cearegress.io.history import with_imputation
 from cearegress.parallel.jobs import run_jobs
 from cearegress.prepare.imputation import Departure, Imputer
 
@@ -133,7 +133,7 @@ def completed_tables(
         progress=progress,
     )
     notes = [imputer.described(seed), *departure.notes]
-    return [with_history(departure.applied(table), notes) for part in parts for table in part]
+    return [with_imputation(departure.applied(table), notes) for part in parts for table in part]
 
 
 def _impute_batch(shared: tuple[Imputer, int], batch: slice) -> list[pd.DataFrame]:

@@ -166,6 +166,8 @@ def qaly(
         areas = scheduled if guess.firm else areas
     if not visits.planned and death_within is None and not (guess and guess.firm):
         _report_late_deaths(visits, rule, areas)
+    if planned is not None:
+        _report_early_ends(visits, planned, ends[-1], areas)
     if cuts is None:
         return pd.Series(areas[:, 0], index=visits.index, name="qaly")
     names = [f"qaly_{k + 1}" for k in range(len(ends))]
@@ -266,6 +268,20 @@ def _report_guess(visits: Visits, guess: Guess, joined: Array, scheduled: Array)
             f"Visits seem to be planned at times {times}, and whether they were decides the QALYs "
             f"of {patients}. {done}. State the plan with schedule=[{times}], or pass "
             "schedule='irregular' to join each patient's visits as they are.",
+            DesignWarning,
+        )
+
+
+def _report_early_ends(visits: Visits, planned: Array, horizon: float, areas: Array) -> None:
+    """Warn if patients who missed no visit have no total, because their last one came early."""
+    attended = (np.isnan(visits.value) == np.isnan(visits.when)).all(axis=1) & np.isnan(visits.died)
+    short = attended & np.isnan(areas[:, -1]) & (visits.last < horizon) & (horizon <= planned[-1])
+    if short.any():
+        warn(
+            f"{short.sum():,} patients ({listing(visits.index[short], 3)}) attended every visit, "
+            f"but the last came before {horizon:g}. Nothing is extrapolated, so their QALYs are "
+            f"missing. Give the visits their planned times, or pass "
+            f"horizon={visits.last[short].min():.10g}.",
             DesignWarning,
         )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from cearegress._arrays import Array
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.inference.freedom import Freedom
-from cearegress.io.history import IMPUTED
+from cearegress.io.history import imputation_in
 from cearegress.report.text_table import Table
 
 
@@ -33,6 +33,7 @@ class Description:
     ``steps`` are sentences on how the rows and values were chosen.
     ``estimator`` is one on how the means were found, if not by averaging predictions.
     ``statistics`` names the facts that say how one fit turned out, rather than what was done.
+    ``imputed`` says how missing values were filled in, and ``pooled`` whether fits were combined.
     """
 
     model: str
@@ -56,15 +57,25 @@ class Description:
     # The default serves records and pickles that were written before this field.
     statistics: tuple[str, ...] = ("Log-likelihood", "Residual correlation", "DIC")
 
+    imputed: tuple[str, ...] | None = None
+    pooled: bool = False
+
     @property
-    def imputation(self) -> list[str]:
-        """The notes that say how missing values were filled in, and then changed."""
-        return [note for note in self.notes if note.startswith((IMPUTED, "Imputed values of "))]
+    def imputation(self) -> tuple[str, ...]:
+        """The sentences on how missing values were filled in, and then changed."""
+        if self.imputed is None:  # written before that field
+            return imputation_in(self.notes)
+        if self.pooled and not self.imputed:
+            return (
+                "Missing values were imputed. The analysed tables did not record how, or whether "
+                "the imputed values were then shifted.",
+            )
+        return self.imputed
 
     @property
     def cautions(self) -> list[str]:
         """What a reader must be told, although nothing could warn of it during the fit."""
-        if not self.imputation or "Imputations" in self.facts:
+        if not self.imputed or self.pooled:
             return []
         return [
             "Only one imputed table was analysed, as if its values had been observed, so the "

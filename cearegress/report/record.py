@@ -42,6 +42,8 @@ def write_record(description: Description, groupings: Sequence[ArmMeans]) -> str
         "modifiers_of": description.modifiers_of,
         "steps": description.steps,
         "estimator": description.estimator,
+        "imputed": description.imputed,
+        "pooled": description.pooled,
         "statistics": description.statistics,
         "coefficients": None
         if coefficients is None
@@ -150,6 +152,8 @@ def _read_description(record: dict[str, Any]) -> Description:
         covariates_of=_by_outcome(record.get("covariates_of")),
         modifiers_of=_by_outcome(record.get("modifiers_of")),
         steps=tuple(record.get("steps", ())),
+        imputed=None if record.get("imputed") is None else tuple(record["imputed"]),
+        pooled=record.get("pooled", False),
         estimator=record.get("estimator", ""),
         statistics=tuple(record.get("statistics", Description.statistics)),
     )

@@ -42,6 +42,7 @@ def describe(
         unadjusted=fit.unadjusted,
         notes=(*layout.notes, *fit.notes),
         steps=tuple(steps),
+        imputed=layout.imputation,
         estimator=fit.account.sentence,
     )
 

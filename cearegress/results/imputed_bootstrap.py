@@ -144,5 +144,6 @@ def bootstrap_imputed(
         {means.by: values[usable] for means, values in zip(groupings, found, strict=True)},
         f"{reps:,} replicates {unit}, each imputed once ({failed:,} failed), seed {seed}",
         [warn(note, BootstrapWarning)] if note else [],
+        (imputer.described(seed), *departure.notes),
     )
     return PooledResults(pooled._members, resampled)

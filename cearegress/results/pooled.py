@@ -31,6 +31,7 @@ class Resamples:
     draws: dict[tuple[Hashable, ...], Array]
     fact: str
     notes: list[str]
+    imputation: tuple[str, ...] = ()
 
 
 def _signature(results: CEResults) -> dict[str, Any]:
@@ -85,7 +86,8 @@ class PooledResults(Estimates):
             self._or_complete(own.coefficients.df),
         )
         if first._posterior:
-            values, covariance = self._draws.mean(axis=0), np.cov(self._draws.T)
+            draws = self._draws()
+            values, covariance = draws.mean(axis=0), np.cov(draws.T)
         of_one_fit = {*own.statistics, *first._uncertainty.facts()}
         facts = {key: text for key, text in own.facts.items() if key not in of_one_fit}
         rule = (
@@ -105,6 +107,8 @@ class PooledResults(Estimates):
         self._described = replace(
             own,
             facts=facts,
+            imputed=resampled.imputation or own.imputed if resampled else own.imputed,
+            pooled=True,
             coefficients=replace(
                 own.coefficients,
                 values=values,
@@ -125,7 +129,6 @@ class PooledResults(Estimates):
             tables = (Table("Missing information", header, rows, 2), *self._described.tables)
             self._described = replace(self._described, tables=tables)
 
-    @property
     def _draws(self) -> Array:
         return np.concatenate([m._fit.posterior.draws for m in self._members if m._fit.posterior])
 
@@ -134,7 +137,7 @@ class PooledResults(Estimates):
             return super()._parameters(method)
         plain = super()._parameters("wald").items()
         return {
-            name: replace(x, draws=d) for (name, x), d in zip(plain, self._draws.T, strict=True)
+            name: replace(x, draws=d) for (name, x), d in zip(plain, self._draws().T, strict=True)
         }
 
     def _fixed_effect_problem(self, names: tuple[Hashable, ...]) -> str | None:

@@ -7,6 +7,7 @@ import pytest
 
 import cearegress as cea
 from tests.helpers import ARMS, FORMULAS
+from tests.manual_model import TwoStageModel
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ CASES = {
     "sur": Case(cea.SURRatioModel),
     "sur-mle": Case(cea.SURRatioModel, settings={"method": "mle", "cov_type": "nonrobust"}),
     "copula": Case(cea.CopulaCEModel, rtol=1e-5),
-    "copula-weighted": Case(cea.CopulaCEModel, FOLLOW_UP, rtol=1e-5, has_likelihood=False),
+    "copula-weighted": Case(
+        cea.CopulaCEModel, FOLLOW_UP | {"weights": "weight"}, rtol=1e-5, has_likelihood=False
+    ),
     "ipcw": Case(cea.CensoredCostRegression, FOLLOW_UP, has_likelihood=False),
     "buckley-james": Case(
         cea.CensoredCostRegression,
@@ -67,6 +70,7 @@ CASES = {
     ),
     "glm": Case(cea.GLMCEModel, {"weights": "weight"}, rtol=1e-6, has_likelihood=False),
     "sur-weighted": Case(cea.SURRatioModel, {"weights": "weight"}, has_likelihood=False),
+    "manual": Case(TwoStageModel, {"assigned": "arm", "weights": "weight"}, has_likelihood=False),
     "copula-itau": Case(
         cea.CopulaCEModel, {"copula": "gaussian"}, {"method": "itau"}, has_likelihood=False
     ),

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import cearegress as cea
+from tests.conftest import ROOT
 from tests.helpers import FORMULAS, make_trial
 from tests.saved import OURS, named_in, saved
 
@@ -26,10 +27,14 @@ def test_a_new_process_gives_every_table(case, trial, tmp_path, capsys):
     res = case.fit(trial, SPLINES)
     res.save(tmp_path / "fit.pickle")
     exec(TABLES, {"res": res, "method": case.resampling})
-    script = "import sys, cearegress\nres = cearegress.CEResults.load(sys.argv[1])\n"
+    own = "" if hasattr(cea, case.model.__name__) else ", tests.manual_model"
+    script = f"import sys, cearegress{own}\nres = cearegress.CEResults.load(sys.argv[1])\n"
     script += f"method = {case.resampling!r}\n{TABLES}"
     done = subprocess.run(
-        [sys.executable, "-c", script, tmp_path / "fit.pickle"], capture_output=True, text=True
+        [sys.executable, "-c", script, tmp_path / "fit.pickle"],
+        capture_output=True,
+        text=True,
+        cwd=ROOT,
     )
     assert done.stdout == capsys.readouterr().out, done.stderr
 

@@ -80,8 +80,36 @@ def by_period(data):
 @pytest.mark.parametrize("total", ["I(utility * years)", "I(utility * days)", "I(9 + years**2)"])
 def test_a_total_that_keeps_growing_warns(total, partitioned):
     data = cohort().assign(total=lambda d: d.eval(total[2:-1]))
-    with pytest.warns(cea.CensoringWarning, match="'total' is higher the longer"):
+    with pytest.warns(cea.CensoringWarning, match="'total' is larger the longer"):
         fit(data, "cost + total ~ arm", **by_period(data) if partitioned else {})
+
+
+def test_a_negated_total_that_keeps_growing_warns():
+    with pytest.warns(cea.CensoringWarning, match="is larger the longer"):
+        fit(cohort(), "cost + I(-utility * years) ~ arm")
+
+
+def test_growth_shows_when_the_study_ends_on_one_day():
+    data = cohort(2000).assign(died=lambda d: d.years < 3, years=lambda d: d.years.clip(upper=3))
+    data = data.eval("days = 365.25 * years").eval("bill = cost + 300 * years")
+    with pytest.warns(cea.CensoringWarning, match="'bill' is larger the longer"):
+        fit(data, "bill + x ~ arm", time="days", horizon=730.5)
+
+
+def test_being_alive_ignores_deaths_after_the_horizon():
+    data = cohort().query("arm == 0").sort_values("years")
+    surviving = np.cumprod(1 - data.died.to_numpy() / np.arange(len(data), 0, -1))
+    found = means(cohort(), "cost + I(1 - died) ~ arm")[0, 2]
+    assert_allclose(found, surviving[data.years <= 2][-1])
+
+
+def test_kendalls_tau_cuts_survival_in_any_unit():
+    data = cohort()
+    taus = [
+        cea.kendall_tau(data.cost, data.years, time=time, event=data.died, horizon=horizon)
+        for time, horizon in ((data.years, 2), (data.days.astype("f4"), 730.5))
+    ]
+    assert_allclose(*taus)
 
 
 def test_growth_shows_when_nobody_is_censored():
@@ -96,6 +124,8 @@ def test_qalys_above_the_horizon_warn():
     data.loc[data.years.idxmax(), "q"] = 2.5
     with pytest.warns(cea.CensoringWarning, match="above horizon=2 for 1 patients, up to 2.5"):
         fit(data, "cost + q ~ arm")
+    with pytest.warns(cea.CensoringWarning, match="above horizon=730.5 for 1 patients"):
+        fit(data, "cost + q ~ arm", time="days", horizon=730.5)
 
 
 def test_health_that_foretells_survival_is_no_growth():

@@ -138,6 +138,23 @@ def test_a_cell_with_one_counted_patient_has_no_standard_error(name):
         assert res.inb(WTP, by="g").se.isna().tolist() == [False, True]
 
 
+def test_pairs_of_clusters_that_are_fitted_exactly_have_no_standard_error():
+    data = patients(480).eval("pair = site // 2")
+    assert fit(data, "cost + q ~ t + C(pair)", **BY_SITE).inb(WTP).se.item() > 0
+    for formula in ("cost + q ~ t * C(pair)", "cost + q ~ t * C(pair) + x"):
+        with lacks_variance("fit the mean of most clusters exactly"):
+            assert fit(data, formula, **BY_SITE).inb(WTP).se.isna().all()
+
+
+def test_a_posterior_assumes_its_spread_whatever_the_fit_before_it(costly_subgroup):
+    res = fit(
+        costly_subgroup, SATURATED, cea.CopulaCEModel, {"cost_family": "normal"}, cov_type="HC0"
+    )
+    res.inb(WTP, by="g")
+    with pytest.warns(cea.MisfitWarning, match="as spread"):
+        res.sample_posterior(2000, rng=1).inb(WTP, by="g")
+
+
 def test_an_assumed_variance_serves_a_cell_of_one():
     data = patients(200).assign(g=0)
     data.loc[[0, 1, 2], "g"] = 1

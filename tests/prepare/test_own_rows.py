@@ -236,3 +236,10 @@ def test_costs_do_not_depend_on_others_the_unit_or_single_precision(records, uni
     for stored in (single(rows), np.c_[single(rows[:, :3]), rows[:, 3]]):
         assert_allclose(costs(stored, cuts=cuts * scale, **options), expected, atol=1e-3)
     assert_allclose(costs(rows, cuts=single(cuts * scale), **options), expected, atol=1e-3)
+
+
+def test_a_last_visit_that_comes_early_says_why_the_total_is_missing():
+    visits = pd.DataFrame({"id": np.repeat([1, 2], 3), "month": [0, 6, 12.2, 0, 6, 11.8], "u": 0.8})
+    with pytest.warns(cea.DesignWarning, match=r"1 patients \(2\) attended every visit.*=11.8"):
+        found = cea.qaly(visits, "u", "month", id="id", time_unit="months", schedule=[0, 6, 12])
+    assert found[1] == pytest.approx(0.8) and np.isnan(found[2])
