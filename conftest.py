@@ -9,11 +9,6 @@ import pytest
 os.environ["MPLBACKEND"] = "agg"
 
 
-def pytest_configure(config):
-    # pandas pads some lines of a table with trailing spaces, which docstrings do not keep.
-    config.addinivalue_line("doctest_optionflags", "NORMALIZE_WHITESPACE")
-
-
 @pytest.fixture(autouse=True)
 def _isolated_example(request):
     """Run each example in an empty folder, at a fixed display width, and close its figures."""

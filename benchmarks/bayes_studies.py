@@ -68,20 +68,20 @@ def skewed_centres() -> Iterator[tuple[str, ...]]:
         fits = {
             v: fit(data, clustering=clustering, variances=v, draws=500) for v in ("auto", "centre")
         }
-        return {name: increment_rows(results, 0)["cost"] for name, results in fits.items()}
+        rows = {name: increment_rows(results, 0)["cost"] for name, results in fits.items()}
+        # The raw difference is unbiased, so subtracting it removes most of the Monte Carlo error.
+        raw = data.groupby("treat").cost.mean().diff()[1]
+        return rows | {f"{name} gap": row["estimate"] - raw for name, row in rows.items()}
 
     for name, sizes, clustering in (
         ("6, of 60 to 380 patients", [60, 100, 160, 200, 300, 380], True),
         ("30, of 20 to 140, without clustering", [20] * 12 + [60] * 12 + [140] * 6, False),
     ):
         found = study(partial(generate, sizes), partial(analyse, clustering), 2000, SAMPLES)
-        for variances, row in found.iterrows():
-            yield (
-                name,
-                str(variances),
-                f"{row.bias / 20:.1f}% ({row.bias_mcse / 20:.1f})",
-                coverage(row),
-            )
+        for variances in ("auto", "centre"):
+            gap = found.loc[f"{variances} gap"]
+            bias = f"{gap['mean'] / 20:.1f}% ({gap.bias_mcse / 20:.1f})"
+            yield name, variances, bias, coverage(found.loc[variances])
 
 
 def ranks(right: str, dependence: str, rng: np.random.Generator) -> np.ndarray:

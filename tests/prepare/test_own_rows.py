@@ -142,10 +142,12 @@ def followed(draw):
 
 
 SCHEDULES = st.sampled_from([[0, 6, 12], [0, 2.3, 13.7], "irregular"])
+EARLY_END = pytest.mark.filterwarnings("ignore:.*attended every visit:cearegress.DesignWarning")
 STATED = {"cuts": [2.3, 12, 13.7], "death_within": 6, "discount_rate": 0.035}
 
 
 @quick
+@EARLY_END
 @given(followed(), SCHEDULES, st.booleans())
 def test_qalys_do_not_depend_on_other_patients(table, schedule, interpolate):
     options = {"schedule": schedule, "interpolate": interpolate, **STATED}
@@ -164,6 +166,7 @@ def test_a_guess_that_decides_a_patients_qalys_warns(table):
 
 
 @quick
+@EARLY_END
 @given(followed(), SCHEDULES, st.sampled_from([*PER_YEAR]), st.sampled_from(["t", "died", "u"]))
 def test_qalys_do_not_depend_on_the_unit_or_on_single_precision(table, schedule, unit, column):
     expected, scale = qalys(table, schedule=schedule, **STATED), PER_YEAR[unit] / 12

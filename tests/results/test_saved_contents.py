@@ -80,7 +80,10 @@ def test_labels_come_back_as_they_were(trial, kind):
 
 def test_a_zone_from_dateutil_keeps_its_moment_and_clock():
     moment = dt.datetime(2020, 7, 1, 12, tzinfo=tz.gettz("Europe/London"))
-    assert saving.codec().decode(saving.codec().encode(moment)).isoformat() == "2020-07-01T12:00:00+01:00"
+    assert (
+        saving.codec().decode(saving.codec().encode(moment)).isoformat()
+        == "2020-07-01T12:00:00+01:00"
+    )
 
 
 def test_an_index_with_levels_and_gaps(trial):
