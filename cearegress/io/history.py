@@ -1,11 +1,13 @@
 """Notes on how a table was made, which travel with it into the summary and the report."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import pandas as pd
 
 _KEY = "cearegress_notes"
 _IMPUTATION = "cearegress_imputation"
+_MODEL = "cearegress_imputation_model"
 IMPUTED = "Missing values were imputed"
 
 
@@ -23,6 +25,39 @@ def with_imputation(table: pd.DataFrame, steps: Sequence[str]) -> pd.DataFrame:
     """A completed table of our own making, with these steps among its notes."""
     table.attrs = {**table.attrs, _IMPUTATION: [*imputation_steps(table), *steps]}
     return with_history(table, steps)
+
+
+def with_imputation_model(
+    table: pd.DataFrame,
+    *,
+    treatment: Hashable | None,
+    numbers: Iterable[Hashable],
+    categories: Iterable[Hashable] = (),
+    cluster: Hashable | None = None,
+    modifiers: Iterable[Hashable] | None = None,
+) -> pd.DataFrame:
+    """A completed table of our own making, with a record of what its imputation model held.
+
+    `pool` compares the record with the analysis. ``numbers`` and ``categories`` name the model's
+    columns, imputed or complete, by how they entered it. ``modifiers`` are those whose effect could
+    differ between arms: by default all, as when each arm is imputed on its own.
+    """
+    record = {
+        "treatment": None if treatment is None else str(treatment),
+        # The counts of distinct values tell a column made categorical later from one cut in bands.
+        "numbers": {str(name): int(table[name].nunique()) for name in numbers},
+        "categories": [str(name) for name in categories],
+        "cluster": None if cluster is None else str(cluster),
+        "modifiers": None if modifiers is None else [str(name) for name in modifiers],
+        "columns": [str(name) for name in table.columns],
+    }
+    table.attrs = {**table.attrs, _MODEL: record}
+    return table
+
+
+def imputation_model(table: pd.DataFrame) -> dict[str, Any] | None:
+    """The record left by `with_imputation_model`, if the table has one."""
+    return table.attrs.get(_MODEL)
 
 
 def imputation_in(notes: Iterable[str]) -> tuple[str, ...]:
