@@ -37,14 +37,46 @@ def _options(sample: Sample, dependence: str, prior: Any) -> BayesOptions:
 class BayesianCEModel(PosteriorModel):
     """Normal regression of cost and effect, with an error covariance for each arm.
 
+    The posterior gives credible intervals for the means, and also the predictive distribution of a
+    new patient's outcomes, on which Moreno et al. base the choice of treatment.
+
     Most analyses start from `from_formula`; this constructor takes arrays.
 
     Parameters
     ----------
-    endog, exog, treatment, control, missing
-        As for `SURRatioModel`.
-    dependence, prior
-        As for `from_formula`.
+    endog : array_like of shape (patients, 2)
+        Cost, then effect.
+    exog : array_like or dict, optional
+        The design of both equations, or a dict of two with the keys "cost" and "effect". Each must
+        include a constant; the default is a constant alone.
+    treatment : array_like, str or int, optional
+        Each patient's arm, or the name or position of the arm's column in ``exog``. Indicators of
+        the arms enter both equations. Interactions with the arm need `from_formula`.
+    control : label, optional
+        The comparator. It may be left out for 0/1 or Boolean arms.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows. Dropping warns.
+    dependence : {"bivariate", "independent"}
+        Whether a patient's cost and effect errors may be correlated.
+    prior : "reference" or ConjugatePrior
+        The reference prior is flat in the coefficients, and Jeffreys' for the covariances.
+
+    References
+    ----------
+    Moreno, E., Vázquez-Polo, F. J., Negrín, M. A. and Martel-Escobar, M. Statistical issues in
+    Bayesian cost-effectiveness analysis.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> model = cea.BayesianCEModel(
+    ...     trial[["cost", "qaly"]], treatment=trial["arm"], control="usual care"
+    ... )
+    >>> model.fit(2000, rng=1).increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                   cost  cost_se  effect  effect_se
+    arm
+    new therapy  725.46   237.34    0.07       0.01
     """
 
     results_class, records = BayesianCEResults, (BayesOptions, PriorTerms, Spread)
@@ -86,10 +118,20 @@ class BayesianCEModel(PosteriorModel):
         Parameters
         ----------
         formula : str or dict
-            As for `SURRatioModel.from_formula`. A dict may add ``"variance": "~ sex"``, which
-            gives every category of every arm its own error covariance.
-        data, treatment, control, subset, missing
-            As for `SURRatioModel.from_formula`.
+            ``"cost + qaly ~ arm + age"``, cost first, or a dict with one formula under each of the
+            keys "cost" and "effect". A formula is code: never take one from a stranger. A dict may
+            add ``"variance": "~ sex"``, which gives every category of every arm its own error
+            covariance.
+        data : DataFrame
+            One row per patient. It is not changed.
+        treatment : str, optional
+            The arm column, always taken as categorical. Without it there is one group.
+        control : label, optional
+            The comparator. It may be left out for 0/1 or Boolean arms.
+        subset : array_like, optional
+            A Boolean mask, or the index labels, of the rows to use.
+        missing : {"drop", "raise"}
+            What to do with rows that lack a value in any column used. Dropping warns.
         dependence : {"bivariate", "independent"}
             Whether a patient's cost and effect errors may be correlated.
         prior : "reference" or ConjugatePrior
@@ -98,6 +140,19 @@ class BayesianCEModel(PosteriorModel):
         Returns
         -------
         BayesianCEModel
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> model = cea.BayesianCEModel.from_formula(
+        ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care",
+        ...     dependence="independent",
+        ... )
+        >>> model.fit(2000, rng=1).increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                      cost  cost_se  effect  effect_se
+        arm
+        new therapy  753.4   235.06    0.07       0.01
         """
         sample = sample_from_formula(
             formula,
@@ -130,6 +185,7 @@ class BayesianCEModel(PosteriorModel):
         Parameters
         ----------
         draws : int, default 10000
+            The number of posterior draws.
         rng : int or numpy.random.Generator, optional
             The seed.
 
@@ -141,6 +197,18 @@ class BayesianCEModel(PosteriorModel):
         -----
         SamplingWarning
             If the chains mix poorly.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.BayesianCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care"
+        ... ).fit(2000, rng=1)
+        >>> res.inb(20_000)[["estimate", "probability"]].round(2)
+                     estimate  probability
+        arm
+        new therapy    767.38         0.98
         """
         draws, seed = check_count("draws", draws, 100), check_seed(rng)
         sampler = Sampler(

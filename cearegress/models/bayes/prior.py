@@ -33,6 +33,24 @@ class ConjugatePrior:
         The expected residual correlation.
     coefficients : dict, optional
         Independent normal priors, as ``{"cost_age": (mean, sd)}``.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+
+    Earlier evidence on usual care, worth 100 patients, pulls that arm's means towards it:
+
+    >>> prior = cea.ConjugatePrior(mean={"usual care": (2500, 0.6)}, n=100)
+    >>> res = cea.BayesianCEModel.from_formula(
+    ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care",
+    ...     prior=prior,
+    ... ).fit(2000, rng=1)
+    >>> res.means()[["cost", "effect"]].round(2)
+                    cost  effect
+    arm
+    usual care   3008.06    0.62
+    new therapy  3901.94    0.71
     """
 
     mean: Any = None

@@ -17,6 +17,19 @@ class BayesianCEResults(PredictiveResults):
 
     ``params`` and ``bse`` are posterior means and standard deviations, and ``llf`` is the
     log-likelihood at those means.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> res = cea.BayesianCEModel.from_formula(
+    ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care"
+    ... ).fit(2000, rng=1)
+    >>> res.ceac([10_000, 20_000]).round(2)
+    arm      usual care  new therapy
+    wtp
+    10000.0        0.47         0.53
+    20000.0        0.02         0.98
     """
 
     _title = "Bayesian normal regression (BayesianCEModel)"

@@ -17,7 +17,7 @@ _REFIT_TOLERANCE = 1e-4
 
 
 class BuckleyJamesEstimator(Estimator):
-    """Its estimating equations have jumps, so it gives no influences."""
+    """Buckley and James's (1979) estimator. Its equations have jumps, so it has no sandwich."""
 
     def __init__(self, sample: CensoredSample, maxiter: int) -> None:
         super().__init__(sample.layout, sample.patients)

@@ -35,14 +35,72 @@ _DEFAULT_REPS = 500
 class CensoredCostRegression(FrequentistModel):
     """Linear regressions of cost and effect when some patients' totals are cut short.
 
+    By default, patients with complete totals are weighted by the inverse of their Kaplan-Meier
+    probability of being uncensored (Bang and Tsiatis 2000; Lin 2000; Willan, Lin and Manca 2005).
+    The partitioned form does so period by period, and so also uses what censored patients accrued
+    before they were lost.
+
     Most analyses start from `from_formula`; this constructor takes arrays.
 
     Parameters
     ----------
-    endog, exog, treatment, control, missing
-        As for `SURRatioModel`.
-    time, event, horizon, strata, periods, cuts, observed
-        As for `from_formula`, with values in place of column names.
+    endog : array_like of shape (patients, 2)
+        Cost, then effect.
+    exog : array_like or dict, optional
+        The design of both equations, or a dict of two with the keys "cost" and "effect". Each must
+        include a constant; the default is a constant alone.
+    treatment : array_like, str or int, optional
+        Each patient's arm, or the name or position of the arm's column in ``exog``. Indicators of
+        the arms enter both equations. Interactions with the arm need `from_formula`.
+    control : label, optional
+        The comparator. It may be left out for 0/1 or Boolean arms.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows. Dropping warns.
+    weights : array_like, optional
+        A vector of sampling weights, treated as known. They weigh the fit, the averaging of the
+        means and any censoring curves.
+    time : array_like, optional
+        Each patient's follow-up time, which ends in death or in censoring.
+    event : array_like, optional
+        1 if follow-up ended in death, and 0 if it was censored.
+    horizon : float
+        The time up to which costs and effects count.
+    strata : array_like, optional
+        Each patient's stratum. Censoring is estimated within every arm and stratum.
+    periods : dict, optional
+        Under "cost", "effect" or both, an array of what each patient accrued in each period. This
+        selects the partitioned estimator.
+    cuts : list of float, optional
+        The periods' ends. The last is the horizon.
+    observed : dict, optional
+        In place of ``time`` and ``event``: under "cost", "effect" or both, a vector that is 1 where
+        the value is whole, and 0 where it is censored on its own scale.
+
+    References
+    ----------
+    Bang, H. and Tsiatis, A. A. (2000). Estimating medical costs with censored data. *Biometrika*
+    87, 329-343.
+
+    Lin, D. (2000). Linear regression analysis of censored medical costs. *Biostatistics* 1, 35-47.
+
+    Willan, A., Lin, D. and Manca, A. (2005). Regression methods for cost-effectiveness analysis
+    with censored data. *Statistics in Medicine* 24, 131-145.
+
+    Buckley, J. and James, I. (1979). Linear regression with censored data. *Biometrika* 66,
+    429-436.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_censored_trial(rng=1)
+    >>> model = cea.CensoredCostRegression(
+    ...     trial[["cost", "qaly"]], treatment=trial["treat"],
+    ...     time=trial["time"], event=trial["event"], horizon=5,
+    ... )
+    >>> model.fit().increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+            cost  cost_se  effect  effect_se
+    arm
+    1    4580.69   942.38    0.62       0.13
     """
 
     results_class = CensoredCostResults
@@ -98,27 +156,72 @@ class CensoredCostRegression(FrequentistModel):
 
         Parameters
         ----------
-        formula, data, treatment, control, subset, missing
-            As for `SURRatioModel.from_formula`. The outcomes are totals up to the horizon. If
-            the effect is the ``time`` column, it is survival restricted to the horizon.
-        time, event : str
-            The columns of the follow-up time, and of the flag that is 1 if it ended in death.
+        formula : str or dict
+            ``"cost + qaly ~ arm + age"``, cost first, or a dict with one formula under each of the
+            keys "cost" and "effect". A formula is code: never take one from a stranger. The
+            outcomes are totals up to the horizon. If the effect is the ``time`` column, it is
+            survival restricted to the horizon.
+        data : DataFrame
+            One row per patient. It is not changed.
+        treatment : str, optional
+            The arm column, always taken as categorical. Without it there is one group.
+        control : label, optional
+            The comparator. It may be left out for 0/1 or Boolean arms.
+        subset : array_like, optional
+            A Boolean mask, or the index labels, of the rows to use.
+        missing : {"drop", "raise"}
+            What to do with rows that lack a value in any column used. Dropping warns.
+        weights : str, optional
+            A column of sampling weights, treated as known. They weigh the fit, the averaging of the
+            means and any censoring curves.
+        time : str, optional
+            The column of follow-up times, which end in death or in censoring.
+        event : str, optional
+            The column that is 1 if follow-up ended in death, and 0 if it was censored.
         horizon : float
             The time up to which costs and effects count.
         strata : str, optional
             A column within whose levels, as well as the arms, censoring is estimated.
         periods : dict, optional
-            Under "cost", "effect" or both, the columns of what accrued in each period. This
-            selects the partitioned estimator, and the formula then only names those outcomes.
+            Under "cost", "effect" or both, the columns of what accrued in each period. This selects
+            the partitioned estimator, and the formula then only names those outcomes.
         cuts : list of float, optional
             The periods' ends. The last is the horizon.
         observed : dict, optional
-            In place of ``time`` and ``event``: under "cost", "effect" or both, a column that is
-            1 where the value is whole, and 0 where it is censored on its own scale.
+            In place of ``time`` and ``event``: under "cost", "effect" or both, a column that is 1
+            where the value is whole, and 0 where it is censored on its own scale.
 
         Returns
         -------
         CensoredCostRegression
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_censored_trial(rng=1)
+        >>> model = cea.CensoredCostRegression.from_formula(
+        ...     "cost + qaly ~ treat + z", trial, treatment="treat",
+        ...     time="time", event="event", horizon=5,
+        ... )
+        >>> model.fit().increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                cost  cost_se  effect  effect_se
+        arm
+        1    4820.43   925.01    0.58       0.13
+
+        With the amounts for each year, the partitioned estimator uses incomplete patients too:
+
+        >>> periods = {
+        ...     "cost": [f"cost_{year}" for year in range(1, 6)],
+        ...     "effect": [f"qaly_{year}" for year in range(1, 6)],
+        ... }
+        >>> model = cea.CensoredCostRegression.from_formula(
+        ...     "cost + qaly ~ treat + z", trial, treatment="treat",
+        ...     time="time", event="event", horizon=5, periods=periods, cuts=[1, 2, 3, 4, 5],
+        ... )
+        >>> model.fit().increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                cost  cost_se  effect  effect_se
+        arm
+        1    5042.41   884.49    0.59       0.13
         """
         censoring = Censoring(time, event, horizon, strata, observed, periods, cuts)
         return cls.from_sample(
@@ -171,19 +274,23 @@ class CensoredCostRegression(FrequentistModel):
         Parameters
         ----------
         method : {"ipcw", "buckley-james"}
-            Weight complete patients by one over their chance of being complete; or impute
-            censored values. Buckley-James is valid only if censoring is independent of the
-            outcome on the outcome's own scale, and all errors share one distribution.
+            Weight complete patients by one over their chance of being complete; or impute censored
+            values. Buckley-James is valid only if censoring is independent of the outcome on the
+            outcome's own scale, and all errors share one distribution.
         cov_type : str, optional
-            For "ipcw": "HC3" (the default), "HC0", "HC1" or "HC2". For "buckley-james":
-            "bootstrap" (the default), or "classical", which serves coefficients and increments
-            but nothing that combines cost with effect. Both take "cluster".
+            For "ipcw": "HC3" (the default), "HC0", "HC1" or "HC2". For "buckley-james": "bootstrap"
+            (the default), or "classical", which serves coefficients and increments but nothing that
+            combines cost with effect. Both take "cluster".
         cov_kwds : dict, optional
             For "cluster", the clusters' column or values, as in ``{"groups": "site"}``.
         maxiter : int, default 200
             The most Buckley-James iterations.
-        reps, rng, n_jobs
-            For the bootstrap covariance: 500 replicates from seed 0, so repeated fits agree.
+        reps : int, optional
+            The number of replicates behind Buckley-James's bootstrap covariance; by default 500.
+        rng : int or numpy.random.Generator, default 0
+            The seed of that bootstrap. It is fixed by default, so that repeated fits agree.
+        n_jobs : int, optional
+            The number of joblib workers for that bootstrap; -1 uses every core.
 
         Returns
         -------
@@ -193,6 +300,30 @@ class CensoredCostRegression(FrequentistModel):
         -----
         CensoringWarning
             If weights are large, or Buckley-James meets loss to follow-up or does not settle.
+
+        References
+        ----------
+        Bang, H. and Tsiatis, A. A. (2000). Estimating medical costs with censored data.
+        *Biometrika* 87, 329-343.
+
+        Lin, D. (2000). Linear regression analysis of censored medical costs. *Biostatistics* 1,
+        35-47.
+
+        Buckley, J. and James, I. (1979). Linear regression with censored data. *Biometrika* 66,
+        429-436.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_censored_trial(rng=1)
+        >>> model = cea.CensoredCostRegression.from_formula(
+        ...     "cost + qaly ~ treat + z", trial, treatment="treat",
+        ...     time="time", event="event", horizon=5,
+        ... )
+        >>> model.fit("ipcw").increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                cost  cost_se  effect  effect_se
+        arm
+        1    4820.43   925.01    0.58       0.13
         """
         by_weights = check_choice("method", method, _COV_TYPES) == "ipcw"
         if reps is not None and (by_weights or cov_type == "classical"):

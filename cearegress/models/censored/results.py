@@ -23,6 +23,19 @@ class CensoredCostResults(CensoredResults):
     """The results of `CensoredCostRegression.fit`, with every table of `CEResults`.
 
     ``resid`` is the recorded total less its prediction, and so too low for censored patients.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_censored_trial(rng=1)
+    >>> res = cea.CensoredCostRegression.from_formula(
+    ...     "cost + qaly ~ treat + z", trial, treatment="treat",
+    ...     time="time", event="event", horizon=5,
+    ... ).fit()
+    >>> res.inb(20_000)[["estimate", "lower", "upper"]].round()
+         estimate   lower    upper
+    arm
+    1      6713.0  1517.0  11909.0
     """
 
     _title = "Censored cost regression (CensoredCostRegression)"

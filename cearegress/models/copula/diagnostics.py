@@ -102,7 +102,13 @@ def spike_notes(likelihood: Likelihood, params: Array, cells: Cells) -> list[str
 
 
 def quantile_residuals(likelihood: Likelihood, params: Array) -> Array:
-    """Each value's normal score under its margin (Dunn and Smyth); NaN where there is none."""
+    """Quantile residuals: each value's normal score under its fitted margin, or NaN if none.
+
+    References
+    ----------
+    Dunn, P. K. and Smyth, G. K. (1996). Randomized quantile residuals. *Journal of Computational
+    and Graphical Statistics* 5, 236-244.
+    """
     patients = likelihood.patients
     scores = np.full(patients.outcomes.shape, np.nan)
     for side in np.flatnonzero(likelihood.censored.uncensored).tolist():

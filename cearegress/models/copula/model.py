@@ -53,23 +53,79 @@ _TWO_PARAMETERS = ("normal", "gamma", "lognormal", "weibull")
 class CopulaCEModel(FrequentistModel):
     """Regression with a distribution for each outcome, and a copula between them.
 
+    The margins describe skewed costs and bounded effects, and the copula their dependence (Chen;
+    Fontaine, Daurès and Landais 2017). The means are efficient if the margins are right and can be
+    biased if they are not, so check them with `CopulaCEResults.plot_fit`.
+
     Most analyses start from `from_formula`; this constructor takes arrays.
 
     Parameters
     ----------
-    endog, exog, treatment, control, missing
-        As for `SURRatioModel`.
-    cost_family, effect_family, copula, share_shapes, share_dependence, hurdle, effect_ceiling
-        As for `from_formula`.
-    time, event, horizon, strata, observed
-        As for `from_formula`, with values in place of column names.
+    endog : array_like of shape (patients, 2)
+        Cost, then effect.
+    exog : array_like or dict, optional
+        The design of both equations, or a dict of two with the keys "cost" and "effect". Each must
+        include a constant; the default is a constant alone.
+    treatment : array_like, str or int, optional
+        Each patient's arm, or the name or position of the arm's column in ``exog``. Indicators of
+        the arms enter both equations. Interactions with the arm need `from_formula`.
+    control : label, optional
+        The comparator. It may be left out for 0/1 or Boolean arms.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows. Dropping warns.
+    weights : array_like, optional
+        A vector of sampling weights, treated as known. They weigh the fit, the averaging of the
+        means and any censoring curves. A weighted fit has no likelihood, so its standard errors are
+        robust.
+    cost_family : {"gamma", "normal", "lognormal", "weibull", "gengamma"}
+        The distribution of cost; "gengamma" is the generalised gamma.
+    effect_family : {"normal", "gamma", "lognormal", "weibull", "gengamma", "beta"}
+        The distribution of the effect.
+    copula : str or dict, default "frank"
+        "independence", "gaussian", "student", "frank", "clayton", "gumbel" or "joe". The last three
+        take a rotation, as in "clayton90"; 90 and 270 give negative dependence. A dict gives each
+        arm its own.
+    share_shapes : bool, default False
+        Whether all arms have the same shape parameters.
+    share_dependence : bool, default False
+        Whether all arms have the same copula parameters.
+    hurdle : bool, optional
+        Whether zero costs have their own probability in each arm. By default they do, unless the
+        cost family is normal.
+    effect_ceiling : float, optional
+        The highest possible effect. Patients there have their own probability in each arm. It is
+        also the top of the beta family. For restricted survival it is the horizon.
+    time : array_like, optional
+        Each patient's follow-up time, which ends in death or in censoring.
+    event : array_like, optional
+        1 if follow-up ended in death, and 0 if it was censored.
+    horizon : float, optional
+        The time up to which costs and effects count. With ``time`` and ``event``, complete patients
+        are weighted by one over their chance of being complete.
+    strata : array_like, optional
+        Each patient's stratum. Censoring is estimated within every arm and stratum.
+    observed : dict, optional
+        In place of ``time`` and ``event``: under "cost", "effect" or both, a vector that is 1 where
+        the value is whole, and 0 where it is censored on its own scale.
 
     References
     ----------
-    Chen Y-I. Interval estimation of the cost-effectiveness ratio.
+    Chen, Y.-I. Interval estimation of the cost-effectiveness ratio.
 
-    Fontaine C, Daures J-P, Landais P. On the censored cost-effectiveness analysis using copula
-    information. 2017.
+    Fontaine, C., Daurès, J.-P. and Landais, P. (2017). On the censored cost-effectiveness analysis
+    using copula information. *BMC Medical Research Methodology* 17, 27.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> sample = cea.datasets.simulate_chen(rng=1)
+    >>> model = cea.CopulaCEModel(
+    ...     sample[["cost", "time"]], cost_family="weibull", effect_family="weibull"
+    ... )
+    >>> model.fit().rce()[["estimate", "lower", "upper"]].round()
+         estimate  lower  upper
+    arm
+    all     550.0  408.0  688.0
     """
 
     results_class = CopulaCEResults
@@ -149,34 +205,76 @@ class CopulaCEModel(FrequentistModel):
         Parameters
         ----------
         formula : str or dict
-            As for `SURRatioModel.from_formula`; each formula sets its margin's location. A dict
-            may add covariates for the chance of a zero cost, as in ``"zero": "~ age"``, and
-            for that of an effect at the ceiling, as in ``"ceiling": "~ arm * sex"``.
-        data, treatment, control, subset, missing
-            As for `SURRatioModel.from_formula`.
+            ``"cost + qaly ~ arm + age"``, cost first, or a dict with one formula under each of the
+            keys "cost" and "effect". A formula is code: never take one from a stranger. Each
+            formula sets its margin's location. A dict may add covariates for the chance of a zero
+            cost, as in ``"zero": "~ age"``, and for that of an effect at the ceiling, as in
+            ``"ceiling": "~ arm * sex"``.
+        data : DataFrame
+            One row per patient. It is not changed.
+        treatment : str, optional
+            The arm column, always taken as categorical. Without it there is one group.
+        control : label, optional
+            The comparator. It may be left out for 0/1 or Boolean arms.
+        subset : array_like, optional
+            A Boolean mask, or the index labels, of the rows to use.
+        missing : {"drop", "raise"}
+            What to do with rows that lack a value in any column used. Dropping warns.
+        weights : str, optional
+            A column of sampling weights, treated as known. They weigh the fit, the averaging of the
+            means and any censoring curves. A weighted fit has no likelihood, so its standard errors
+            are robust.
         cost_family : {"gamma", "normal", "lognormal", "weibull", "gengamma"}
+            The distribution of cost; "gengamma" is the generalised gamma.
         effect_family : {"normal", "gamma", "lognormal", "weibull", "gengamma", "beta"}
+            The distribution of the effect.
         copula : str or dict, default "frank"
-            "independence", "gaussian", "student", "frank", "clayton", "gumbel" or "joe". The
-            last three take a rotation, as in "clayton90"; 90 and 270 give negative dependence.
-            A dict gives each arm its own.
-        share_shapes, share_dependence : bool, default False
-            Whether all arms have the same shapes, and the same dependence.
+            "independence", "gaussian", "student", "frank", "clayton", "gumbel" or "joe". The last
+            three take a rotation, as in "clayton90"; 90 and 270 give negative dependence. A dict
+            gives each arm its own.
+        share_shapes : bool, default False
+            Whether all arms have the same shape parameters.
+        share_dependence : bool, default False
+            Whether all arms have the same copula parameters.
         hurdle : bool, optional
-            Whether zero costs have their own probability in each arm. By default they do,
-            unless the cost family is normal.
+            Whether zero costs have their own probability in each arm. By default they do, unless
+            the cost family is normal.
         effect_ceiling : float, optional
-            The highest possible effect. Patients there have their own probability in each arm.
-            It is also the top of the beta family. For restricted survival it is the horizon.
-        time, event, horizon, strata : optional
-            Loss to follow-up, as for `CensoredCostRegression.from_formula`. Complete patients
-            are weighted by one over their chance of being complete.
+            The highest possible effect. Patients there have their own probability in each arm. It
+            is also the top of the beta family. For restricted survival it is the horizon.
+        time : optional
+            Loss to follow-up, as for `CensoredCostRegression.from_formula`. Complete patients are
+            weighted by one over their chance of being complete.
+        event : optional
+            Loss to follow-up, as for `CensoredCostRegression.from_formula`. Complete patients are
+            weighted by one over their chance of being complete.
+        horizon : float, optional
+            The time up to which costs and effects count. With ``time`` and ``event``, complete
+            patients are weighted by one over their chance of being complete.
+        strata : str, optional
+            A column within whose levels, as well as the arms, censoring is estimated.
         observed : dict, optional
-            Censoring on an outcome's own scale, as there. It enters the likelihood itself.
+            In place of ``time`` and ``event``: under "cost", "effect" or both, a column that is 1
+            where the value is whole, and 0 where it is censored on its own scale. Such censoring
+            enters the likelihood itself.
 
         Returns
         -------
         CopulaCEModel
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> model = cea.CopulaCEModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial,
+        ...     treatment="arm", control="usual care",
+        ...     cost_family="gamma", copula="gaussian",
+        ... )
+        >>> model.fit().increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                       cost  cost_se  effect  effect_se
+        arm
+        new therapy  838.64   205.47    0.07       0.01
         """
         sample, censoring = Censoring(time, event, horizon, strata, observed).from_formula(
             formula,
@@ -233,23 +331,88 @@ class CopulaCEModel(FrequentistModel):
 
         Parameters
         ----------
-        formula, data, treatment, control, subset, missing
-            As for `from_formula`.
-        cost_families, effect_families, copulas : sequence of str
-            The candidates. "gengamma" is left out by default: it contains the other positive
-            families, so its deviance is never higher.
+        formula : str or dict
+            ``"cost + qaly ~ arm + age"``, cost first, or a dict with one formula under each of the
+            keys "cost" and "effect". A formula is code: never take one from a stranger. Each
+            formula sets its margin's location. A dict may add covariates for the chance of a zero
+            cost, as in ``"zero": "~ age"``, and for that of an effect at the ceiling, as in
+            ``"ceiling": "~ arm * sex"``.
+        data : DataFrame
+            One row per patient. It is not changed.
+        treatment : str, optional
+            The arm column, always taken as categorical. Without it there is one group.
+        control : label, optional
+            The comparator. It may be left out for 0/1 or Boolean arms.
+        subset : array_like, optional
+            A Boolean mask, or the index labels, of the rows to use.
+        missing : {"drop", "raise"}
+            What to do with rows that lack a value in any column used. Dropping warns.
+        weights : str, optional
+            A column of sampling weights, treated as known. They weigh the fit, the averaging of the
+            means and any censoring curves. A weighted fit has no likelihood, so its standard errors
+            are robust.
+        cost_families : sequence of str
+            The candidate distributions of cost; by default "normal", "gamma", "lognormal" and
+            "weibull". "gengamma" is left out: it contains the other positive families, so its
+            deviance is never higher.
+        effect_families : sequence of str
+            The candidate distributions of the effect; by default the same four and "beta".
+        copulas : sequence of str
+            The candidate copulas; by default every family and rotation.
         criterion : {"aic", "bic", "dic", "deviance"}
-            What chooses the copulas. Under loss to follow-up, "aic" (or "tic") takes Takeuchi's
-            penalty, which is valid under weights; "bic" and "dic" are refused.
-        share_shapes, share_dependence, effect_ceiling, time, event, horizon, strata, observed
-            As for `from_formula`.
-        draws, rng
-            For "dic"; see `CopulaCEResults.sample_posterior`.
+            What chooses the copulas. With sampling weights or loss to follow-up, "aic" (or "tic")
+            is Takeuchi's criterion, which is valid under weights; "bic" and "dic" are refused.
+        share_shapes : bool, default False
+            Whether all arms have the same shape parameters.
+        share_dependence : bool, default False
+            Whether all arms have the same copula parameters.
+        effect_ceiling : float, optional
+            The highest possible effect. Patients there have their own probability in each arm. It
+            is also the top of the beta family. For restricted survival it is the horizon.
+        time : optional
+            Loss to follow-up, as for `CensoredCostRegression.from_formula`. Complete patients are
+            weighted by one over their chance of being complete.
+        event : optional
+            Loss to follow-up, as for `CensoredCostRegression.from_formula`. Complete patients are
+            weighted by one over their chance of being complete.
+        horizon : float, optional
+            The time up to which costs and effects count. With ``time`` and ``event``, complete
+            patients are weighted by one over their chance of being complete.
+        strata : str, optional
+            A column within whose levels, as well as the arms, censoring is estimated.
+        observed : dict, optional
+            In place of ``time`` and ``event``: under "cost", "effect" or both, a column that is 1
+            where the value is whole, and 0 where it is censored on its own scale. Such censoring
+            enters the likelihood itself.
+        draws : int, default 4000
+            For "dic", the number of posterior draws of each candidate.
+        rng : int or numpy.random.Generator, optional
+            For "dic", the seed of those draws.
 
         Returns
         -------
         CopulaSelection
             With every candidate in ``table``, and the ``best`` results.
+
+        References
+        ----------
+        Fontaine, C., Daurès, J.-P. and Landais, P. (2017). On the censored cost-effectiveness
+        analysis using copula information. *BMC Medical Research Methodology* 17, 27.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> sample = cea.datasets.simulate_chen(rng=1)
+        >>> selection = cea.CopulaCEModel.select(
+        ...     "cost + time ~ 1", sample, cost_families=["weibull", "lognormal"],
+        ...     effect_families=["weibull"], copulas=["frank", "clayton"],
+        ... )
+        >>> selection.table[["stage", "cost_family", "copula", "criterion", "chosen"]].round(1)
+             stage cost_family        copula  criterion  chosen
+        0  margins     weibull  independence     4874.6    True
+        1  margins   lognormal  independence     4901.9   False
+        2   copula     weibull         frank     4761.5    True
+        3   copula     weibull       clayton     4796.2   False
         """
         candidates = (
             check_candidates("cost_families", cost_families, COST_FAMILIES),
@@ -303,7 +466,7 @@ class CopulaCEModel(FrequentistModel):
 
     @cached_property
     def structure(self) -> Structure:
-        """Which parameter is which."""
+        """The position of each margin's and each copula's parameters in ``params``."""
         return Structure(self.layout, self.options)
 
     @cached_property
@@ -380,17 +543,18 @@ class CopulaCEModel(FrequentistModel):
         ----------
         method : {"mle", "itau"}
             Joint maximum likelihood; or linear regression for the means, margins matched to the
-            moments, and dependence from Kendall's tau. With "itau" the parameters are those of
-            the linear regressions, and the distributions move only their covariance.
+            moments, and dependence from Kendall's tau. With "itau" the parameters are those of the
+            linear regressions, and the distributions move only their covariance.
         cov_type : {"nonrobust", "HC0", "cluster"}, optional
-            The model's own covariance, or the sandwich. The first is the default, unless the fit
-            uses censoring weights.
+            The model's own covariance, the sandwich, or CR2 for clusters. The first is the default,
+            unless the fit uses sampling or censoring weights.
         cov_kwds : dict, optional
             For "cluster", the clusters' column or values, as in ``{"groups": "site"}``.
         maxiter : int, default 200
             The most Newton steps.
         variances : {"regression", "buckley-james"}
-            For "itau", where the margins' variances come from. The second is the paper's choice.
+            For "itau", where the margins' variances come from. The second is the choice of
+            Fontaine, Daurès and Landais.
 
         Returns
         -------
@@ -405,6 +569,25 @@ class CopulaCEModel(FrequentistModel):
         -----
         MisfitWarning
             If a margin seems to bias a mean or its variance, or a parameter ends on a limit.
+
+        References
+        ----------
+        Chen, Y.-I. Interval estimation of the cost-effectiveness ratio.
+
+        Fontaine, C., Daurès, J.-P. and Landais, P. (2017). On the censored cost-effectiveness
+        analysis using copula information. *BMC Medical Research Methodology* 17, 27.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> sample = cea.datasets.simulate_chen(rng=1)
+        >>> model = cea.CopulaCEModel.from_formula(
+        ...     "cost + time ~ 1", sample, cost_family="weibull", effect_family="weibull"
+        ... )
+        >>> model.fit().means()[["cost", "cost_se", "effect", "effect_se"]].round(1)
+               cost  cost_se  effect  effect_se
+        arm
+        all  5394.5    767.4     9.8        0.4
         """
         if (cov_type, method) == ("nonrobust", "mle") and self.options.censoring.by_time:
             raise CEAError(

@@ -117,7 +117,7 @@ def sample(estimator: CopulaEstimator, draws: int, generator: np.random.Generato
     for _ in range(_PILOTS):
         z, _height, weight = propose(_PILOT_DRAWS)
         share = special.softmax(weight)
-        # Trust the pilot as far as its effective size allows.
+        # Weight the pilot's moments by its effective sample size.
         trust = 1 / (1 + 3 * len(centre) * (share**2).sum())
         moved = z - share @ z
         centre = centre + trust * (share @ z - centre)

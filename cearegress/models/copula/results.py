@@ -45,7 +45,20 @@ METHOD_NAMES = {"mle": "maximum likelihood", "itau": "moments and inversion of K
 
 
 class CopulaCEResults(PredictiveResults, CensoredResults):
-    """The results of `CopulaCEModel.fit`, with every table of `CEResults`."""
+    """The results of `CopulaCEModel.fit`, with every table of `CEResults`.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> sample = cea.datasets.simulate_chen(rng=1)
+    >>> res = cea.CopulaCEModel.from_formula(
+    ...     "cost + time ~ 1", sample, cost_family="weibull", effect_family="weibull"
+    ... ).fit()
+    >>> res.rce()[["estimate", "lower", "upper"]].round()
+         estimate  lower  upper
+    arm
+    all     550.0  408.0  688.0
+    """
 
     _title = "Copula regression (CopulaCEModel)"
     model: "CopulaCEModel"
@@ -58,6 +71,19 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
         DataFrame
             By arm and outcome: the ``family``, its shapes (``sigma``, ``q`` or ``precision``)
             and any ``spike_probability``. Fits by "itau" add the ``location`` at the arm's mean.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> sample = cea.datasets.simulate_chen(rng=1)
+        >>> res = cea.CopulaCEModel.from_formula(
+        ...     "cost + time ~ 1", sample, cost_family="weibull", effect_family="weibull"
+        ... ).fit()
+        >>> res.margins().round(2)
+                      family  sigma
+        arm outcome
+        all cost     weibull   1.96
+            effect   weibull   0.53
         """
         structure, rows, labels = self.model.structure, [], []
         for arm, label in enumerate(self.model.arms):
@@ -86,6 +112,18 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
         DataFrame
             By arm: the ``copula``, Kendall's ``tau``, its standard error ``tau_se`` (but for
             "itau"), the parameter ``theta`` and, for Student's copula, ``df``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> sample = cea.datasets.simulate_chen(rng=1)
+        >>> res = cea.CopulaCEModel.from_formula(
+        ...     "cost + time ~ 1", sample, cost_family="weibull", effect_family="weibull"
+        ... ).fit()
+        >>> res.dependence().round(2)
+            copula  tau  tau_se  theta
+        arm
+        all  frank  0.5    0.03   5.69
         """
         structure, rows = self.model.structure, []
         for arm, copula in enumerate(structure.copulas):
@@ -113,6 +151,7 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
         Parameters
         ----------
         draws : int, default 10000
+            The number of posterior draws.
         rng : int or numpy.random.Generator, optional
             The seed.
 
@@ -125,6 +164,19 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
         -----
         SamplingWarning
             If the sampler mixes poorly.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> sample = cea.datasets.simulate_chen(rng=1)
+        >>> res = cea.CopulaCEModel.from_formula(
+        ...     "cost + time ~ 1", sample, cost_family="weibull", effect_family="weibull"
+        ... ).fit()
+        >>> posterior = res.sample_posterior(2000, rng=1)
+        >>> posterior.dependence()[["copula", "tau"]].round(1)
+            copula  tau
+        arm
+        all  frank  0.5
         """
         if self._fit.llf is None or self._posterior or self.cov_type == "cluster":
             raise CEAError("sample_posterior needs fit(method='mle'), without weights or clusters.")
@@ -190,6 +242,20 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
         DataFrame
             Those rows, with simulated outcomes under the outcomes' own names. Posterior results
             use one draw of the parameters for the whole trial.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> sample = cea.datasets.simulate_chen(rng=1)
+        >>> res = cea.CopulaCEModel.from_formula(
+        ...     "cost + time ~ 1", sample, cost_family="weibull", effect_family="weibull"
+        ... ).fit()
+        >>> simulated = res.simulate(rng=1)
+        >>> simulated[["cost", "time"]].head(3).round(1)
+              cost  time
+        0   1457.2   9.8
+        1  24178.6  14.3
+        2     73.0   7.6
         """
         layout, generator = self.model.layout, check_generator(rng)
         if data is None:
@@ -229,12 +295,26 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
         which : {"cost", "effect", "dependence"}, optional
             One panel. By default all three, or the cost if ``ax`` is a single axes.
         ax : matplotlib.axes.Axes, or three of them, optional
-        currency, effect_unit
-            As for ``plot_plane``.
+            The axes to draw on; by default those of a new figure.
+        currency : str, optional
+            The currency in the labels, such as "£".
+        effect_unit : str, optional
+            The unit of effect in the labels, such as "QALYs".
 
         Returns
         -------
         matplotlib.axes.Axes, or three of them
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> sample = cea.datasets.simulate_chen(rng=1)
+        >>> res = cea.CopulaCEModel.from_formula(
+        ...     "cost + time ~ 1", sample, cost_family="weibull", effect_family="weibull"
+        ... ).fit()
+        >>> axes = res.plot_fit(currency="£", effect_unit="years")
+        >>> len(axes)
+        3
         """
         generator, units = np.random.default_rng(0), Units(currency, effect_unit)
         panels = observed_and_fitted(

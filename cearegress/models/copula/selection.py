@@ -29,6 +29,21 @@ class CopulaSelection:
         the misfit warnings of one that did not.
     best : CopulaCEResults
         The chosen model. Its intervals do not allow for having been chosen.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> sample = cea.datasets.simulate_chen(rng=1)
+    >>> selection = cea.CopulaCEModel.select(
+    ...     "cost + time ~ 1", sample, cost_families=["weibull", "lognormal"],
+    ...     effect_families=["weibull"], copulas=["frank", "clayton"],
+    ... )
+    >>> len(selection.table)
+    4
+    >>> selection.best.dependence()[["copula", "tau"]].round(2)
+        copula  tau
+    arm
+    all  frank  0.5
     """
 
     table: pd.DataFrame

@@ -17,7 +17,7 @@ from cearegress.inference.optimise import maximise
 from cearegress.inference.sandwich import Linearisation
 from cearegress.models.glm.families import QuasiFamily
 
-# Information is about 1 for each patient. This little means that a coefficient is running away.
+# Information is about 1 for each patient. Below this, a coefficient is diverging to infinity.
 _VANISHED = 1e-6
 
 

@@ -12,6 +12,23 @@ class GLMCEResults(CEResults):
     """The results of `GLMCEModel.fit`, with every table of `CEResults`.
 
     ``params`` are on the links' scales; means and increments are on the natural scale.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> res = cea.GLMCEModel.from_formula(
+    ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+    ... ).fit()
+    >>> res.params.filter(like="cost_").round(3)
+    cost_Intercept             7.339
+    cost_arm[T.new therapy]    0.211
+    cost_age                   0.011
+    dtype: float64
+    >>> res.increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                  cost  cost_se  effect  effect_se
+    arm
+    new therapy  744.4   233.37    0.07       0.01
     """
 
     _title = "Generalised linear models (GLMCEModel)"

@@ -60,16 +60,60 @@ def _prepared(sample: Sample, heterogeneity: Any, prior: str) -> tuple[Sample, C
 class MultiCentreCEModel(PosteriorModel):
     """Bivariate random-effects meta-analysis of centres, which may fall into clusters that agree.
 
+    Centres in one cluster share their true means. The posterior is averaged over the partitions of
+    centres into clusters (Hartigan 1990; Moreno et al.), by default under the hierarchical uniform
+    prior of Casella, Moreno and Girón (2014).
+
     Most analyses start from `from_formula`; this constructor takes arrays.
 
     Parameters
     ----------
-    endog, exog, treatment, control, missing
-        As for `SURRatioModel`.
+    endog : array_like of shape (patients, 2)
+        Cost, then effect.
+    exog : array_like or dict, optional
+        The design of both equations, or a dict of two with the keys "cost" and "effect". Each must
+        include a constant; the default is a constant alone.
+    treatment : array_like, str or int, optional
+        Each patient's arm, or the name or position of the arm's column in ``exog``. Indicators of
+        the arms enter both equations. Interactions with the arm need `from_formula`.
+    control : label, optional
+        The comparator. It may be left out for 0/1 or Boolean arms.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows. Dropping warns.
     centre : array_like
         Each patient's centre.
-    heterogeneity, partition_prior
-        As for `from_formula`.
+    heterogeneity : float or (float, float), default 0.5
+        The scale of the half-normal priors on the SDs between centres, as a share of the patients'
+        residual SD; a pair is for cost and effect.
+    partition_prior : {"hierarchical", "uniform"}
+        Uniform on the number of clusters, then their sizes, then their members; or uniform on
+        partitions.
+
+    References
+    ----------
+    Moreno, E., Vázquez-Polo, F. J., Negrín, M. A. and Martel-Escobar, M. Statistical issues in
+    Bayesian cost-effectiveness analysis.
+
+    Hartigan, J. A. (1990). Partition models. *Communications in Statistics - Theory and Methods*
+    19, 2745-2756.
+
+    Casella, G., Moreno, E. and Girón, F. J. (2014). Cluster analysis, model selection, and prior
+    distributions on models. *Bayesian Analysis* 9, 613-658.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> three = sorted(set(trial["centre"]))[:3]
+    >>> trial = trial[trial["centre"].isin(three)]
+    >>> model = cea.MultiCentreCEModel(
+    ...     trial[["cost", "qaly"]], treatment=trial["arm"], control="usual care",
+    ...     centre=trial["centre"],
+    ... )
+    >>> model.fit(draws=1000, rng=1).inb(20_000)[["estimate", "se"]].round(-1)
+                 estimate     se
+    arm
+    new therapy     680.0  840.0
     """
 
     results_class = MultiCentreCEResults
@@ -118,20 +162,48 @@ class MultiCentreCEModel(PosteriorModel):
 
         Parameters
         ----------
-        formula, data, treatment, control, subset, missing
-            As for `SURRatioModel.from_formula`. Leave the centre out of the formulas.
+        formula : str or dict
+            ``"cost + qaly ~ arm + age"``, cost first, or a dict with one formula under each of the
+            keys "cost" and "effect". A formula is code: never take one from a stranger. Leave the
+            centre out of the formulas.
+        data : DataFrame
+            One row per patient. It is not changed.
+        treatment : str, optional
+            The arm column, always taken as categorical. Without it there is one group.
+        control : label, optional
+            The comparator. It may be left out for 0/1 or Boolean arms.
+        subset : array_like, optional
+            A Boolean mask, or the index labels, of the rows to use.
+        missing : {"drop", "raise"}
+            What to do with rows that lack a value in any column used. Dropping warns.
         centre : str
             The centre column. Centres may hold several arms, or each a single one.
         heterogeneity : float or (float, float), default 0.5
             The scale of the half-normal priors on the SDs between centres, as a share of the
             patients' residual SD; a pair is for cost and effect.
         partition_prior : {"hierarchical", "uniform"}
-            Uniform on the number of clusters, then their sizes, then their members; or uniform
-            on partitions.
+            Uniform on the number of clusters, then their sizes, then their members; or uniform on
+            partitions.
 
         Returns
         -------
         MultiCentreCEModel
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> three = sorted(set(trial["centre"]))[:3]
+        >>> trial = trial[trial["centre"].isin(three)]
+        >>> model = cea.MultiCentreCEModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial,
+        ...     treatment="arm", control="usual care",
+        ...     centre="centre",
+        ... )
+        >>> model.fit(draws=1000, rng=1).inb(20_000)[["estimate", "se"]].round(-1)
+                     estimate     se
+        arm
+        new therapy     340.0  810.0
         """
         sample = sample_from_formula(
             formula,
@@ -166,6 +238,7 @@ class MultiCentreCEModel(PosteriorModel):
             Whether a centre's weight comes from its own variance, or from its arm's and its size.
             The first is biased when an outcome is skewed, so "auto" then takes the second.
         draws : int, default 10000
+            The number of posterior draws.
         rng : int or numpy.random.Generator, optional
             The seed.
 
@@ -177,6 +250,32 @@ class MultiCentreCEModel(PosteriorModel):
         -----
         SamplingWarning
             If the chains mix poorly.
+
+        References
+        ----------
+        Hartigan, J. A. (1990). Partition models. *Communications in Statistics - Theory and
+        Methods* 19, 2745-2756.
+
+        Casella, G., Moreno, E. and Girón, F. J. (2014). Cluster analysis, model selection, and
+        prior distributions on models. *Bayesian Analysis* 9, 613-658.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> three = sorted(set(trial["centre"]))[:3]
+        >>> trial = trial[trial["centre"].isin(three)]
+        >>> model = cea.MultiCentreCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care",
+        ...     centre="centre",
+        ... )
+
+        An ordinary random-effects meta-analysis, in which no two centres are alike:
+
+        >>> model.fit(clustering=False, draws=1000, rng=1).inb(20_000)[["estimate", "se"]].round(-1)
+                     estimate     se
+        arm
+        new therapy     660.0  920.0
         """
         settings = CentreSettings(
             method=check_choice("method", method, ("auto", "exact", "sampling")),

@@ -37,6 +37,21 @@ class MultiCentreCEResults(CEResults):
     """The results of `MultiCentreCEModel.fit`. Every table of `CEResults` is of the pooled result.
 
     When centres are nested in arms, each arm has its own partition and spread.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> three = sorted(set(trial["centre"]))[:3]
+    >>> trial = trial[trial["centre"].isin(three)]
+    >>> res = cea.MultiCentreCEModel.from_formula(
+    ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care",
+    ...     centre="centre",
+    ... ).fit(draws=1000, rng=1)
+    >>> res.inb(20_000)[["estimate", "se"]].round(-1)
+                 estimate     se
+    arm
+    new therapy     680.0  840.0
     """
 
     _title = "Meta-analysis over centres (MultiCentreCEModel)"
@@ -69,6 +84,32 @@ class MultiCentreCEResults(CEResults):
         DataFrame
             Each ``partition``, a tuple of tuples of centres, and its ``probability``, best first.
             For nested centres, ``arm`` comes before them.
+
+        References
+        ----------
+        Hartigan, J. A. (1990). Partition models. *Communications in Statistics - Theory and
+        Methods* 19, 2745-2756.
+
+        Casella, G., Moreno, E. and Girón, F. J. (2014). Cluster analysis, model selection, and
+        prior distributions on models. *Bayesian Analysis* 9, 613-658.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> three = sorted(set(trial["centre"]))[:3]
+        >>> trial = trial[trial["centre"].isin(three)]
+        >>> res = cea.MultiCentreCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care",
+        ...     centre="centre",
+        ... ).fit(draws=1000, rng=1)
+        >>> res.partitions().round(2)
+                    partition  probability
+        0        ((A, B, C),)         0.58
+        1  ((A,), (B,), (C,))         0.16
+        2      ((A, C), (B,))         0.11
+        3      ((A, B), (C,))         0.08
+        4      ((A,), (B, C))         0.07
         """
         self._warn_of_spread()
         tables = []
@@ -96,6 +137,23 @@ class MultiCentreCEResults(CEResults):
         -------
         DataFrame
             Centres by centres. Nested centres of different arms never are.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> three = sorted(set(trial["centre"]))[:3]
+        >>> trial = trial[trial["centre"].isin(three)]
+        >>> res = cea.MultiCentreCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care",
+        ...     centre="centre",
+        ... ).fit(draws=1000, rng=1)
+        >>> res.coclustering().round(2)
+        centre     A     B     C
+        centre
+        A       1.00  0.65  0.69
+        B       0.65  1.00  0.65
+        C       0.69  0.65  1.00
         """
         self._warn_of_spread()
         labels = self._fit.details.labels
@@ -123,6 +181,21 @@ class MultiCentreCEResults(CEResults):
         DataFrame
             The posterior ``estimate``, ``se``, ``lower`` and ``upper`` of ``cost_sd``,
             ``effect_sd`` and their ``correlation``; for nested centres, by arm.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> three = sorted(set(trial["centre"]))[:3]
+        >>> trial = trial[trial["centre"].isin(three)]
+        >>> res = cea.MultiCentreCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care",
+        ...     centre="centre",
+        ... ).fit(draws=1000, rng=1)
+        >>> res.heterogeneity().loc[["cost_sd"], ["estimate", "se"]].round(-1)
+                  estimate     se
+        quantity
+        cost_sd      280.0  480.0
         """
         nested, rows, labels = self._fit.details.nested, [], []
         for pool in self._pools:
@@ -152,6 +225,23 @@ class MultiCentreCEResults(CEResults):
             ``raw_estimate`` with ``raw_se``; then the shrunken ``cost``, ``effect``, and net
             benefit ``estimate``, ``se``, ``lower`` and ``upper``. They are increments, or the
             arm's own means for nested centres. Raw values are missing where an arm is.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> three = sorted(set(trial["centre"]))[:3]
+        >>> trial = trial[trial["centre"].isin(three)]
+        >>> res = cea.MultiCentreCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care",
+        ...     centre="centre",
+        ... ).fit(draws=1000, rng=1)
+        >>> res.centres(20_000)[["raw_estimate", "estimate"]].round(-1)
+                            raw_estimate  estimate
+        arm         centre
+        new therapy A              120.0     590.0
+                    B             1930.0     840.0
+                    C              -30.0     580.0
         """
         values, details = check_wtp(wtp), self._fit.details
         if len(values) != 1:
@@ -207,14 +297,34 @@ class MultiCentreCEResults(CEResults):
 
         Parameters
         ----------
-        wtp, alpha
-            As for `centres`.
-        ax, currency, effect_unit
-            As for ``plot_plane``.
+        wtp : float
+            Willingness to pay for one unit of effect.
+        alpha : float, default 0.05
+            One minus the credible level.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default those of a new figure.
+        currency : str, optional
+            The currency in the labels, such as "£".
+        effect_unit : str, optional
+            The unit of effect in the labels, such as "QALYs".
 
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> three = sorted(set(trial["centre"]))[:3]
+        >>> trial = trial[trial["centre"].isin(three)]
+        >>> res = cea.MultiCentreCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care",
+        ...     centre="centre",
+        ... ).fit(draws=1000, rng=1)
+        >>> ax = res.plot_centres(20_000, currency="£")
+        >>> ax.get_xlabel()
+        'Incremental net benefit (£) at £20,000 per unit of effect, with 95% limits'
         """
         table = self.centres(wtp, alpha=alpha)
         units = Units(currency, effect_unit)
@@ -262,6 +372,21 @@ class MultiCentreCEResults(CEResults):
         Estimates
             With ``increments``, ``inb``, ``ceac``, ``draws`` and the other tables. For centres
             that hold several arms, the arms' common level stays that of the centres analysed.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> three = sorted(set(trial["centre"]))[:3]
+        >>> trial = trial[trial["centre"].isin(three)]
+        >>> res = cea.MultiCentreCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care",
+        ...     centre="centre",
+        ... ).fit(draws=1000, rng=1)
+        >>> res.new_centre().inb(20_000)[["estimate", "se"]].round(-1)
+                     estimate      se
+        arm
+        new therapy     750.0  1310.0
         """
         means = self._arm_means(())
         assert means.draws is not None
@@ -279,7 +404,24 @@ class MultiCentreCEResults(CEResults):
         )
 
     def remove_data(self) -> None:
-        """Remove every patient-level value, including the raw result of a centre's only patient."""
+        """Remove every patient-level value, including the raw result of a centre's only patient.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> three = sorted(set(trial["centre"]))[:3]
+        >>> trial = trial[trial["centre"].isin(three)]
+        >>> res = cea.MultiCentreCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care",
+        ...     centre="centre",
+        ... ).fit(draws=1000, rng=1)
+        >>> res.remove_data()
+        >>> res.inb(20_000)[["estimate", "se"]].round(-1)
+                     estimate     se
+        arm
+        new therapy     680.0  840.0
+        """
         super().remove_data()
         details = self._fit.details
         means = np.where(details.counts[..., None] == 1, np.nan, details.means)

@@ -65,7 +65,7 @@ class SUREstimator(SmoothEstimator):
         succeeded = full_rank(cross[:, cost, cost])
         if not moments.shared:
             succeeded &= full_rank(cross[:, effect, effect])
-        # A harmless stand-in lets the rest of the batch be solved in one call.
+        # Replace singular matrices, so that the rest of the batch can be solved in one call.
         cross[~succeeded] = moments.full
         if moments.shared:
             both = np.linalg.solve(cross[:, cost, cost], cross[:, cost, -2:])

@@ -25,6 +25,10 @@ from cearegress.results.wrapper import CEResultsWrapper
 class SURRatioModel(FrequentistModel):
     """Linear regressions of cost and effect with correlated errors.
 
+    These are seemingly unrelated regressions (Zellner 1962), as Liu and Zhao (1999) apply them to
+    cost-effectiveness. Each outcome may have its own covariates, and the covariance between the two
+    equations carries into the ICER and the net benefit.
+
     Most analyses start from `from_formula`; this constructor takes arrays.
 
     Parameters
@@ -46,8 +50,23 @@ class SURRatioModel(FrequentistModel):
 
     References
     ----------
-    Liu G, Zhao Z. Stochastic cost-effectiveness analysis: a simultaneous marginal-effect
-    approach.
+    Liu, G. and Zhao, Z. (1999). Stochastic cost-effectiveness analysis: a simultaneous
+    marginal-effect approach.
+
+    Zellner, A. (1962). An efficient method of estimating seemingly unrelated regressions and tests
+    for aggregation bias. *Journal of the American Statistical Association* 57, 348-368.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> model = cea.SURRatioModel(
+    ...     trial[["cost", "qaly"]], treatment=trial["arm"], control="usual care"
+    ... )
+    >>> model.fit().increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                   cost  cost_se  effect  effect_se
+    arm
+    new therapy  725.03   239.97    0.07       0.01
     """
 
     results_class, records = SURRatioResults, (SURDetails,)
@@ -114,13 +133,16 @@ class SURRatioModel(FrequentistModel):
 
         Examples
         --------
-        >>> from cearegress.datasets import simulate_trial
-        >>> model = SURRatioModel.from_formula(
-        ...     "cost + qaly ~ arm + age", simulate_trial(rng=1),
-        ...     treatment="arm", control="usual care",
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> model = cea.SURRatioModel.from_formula(
+        ...     {"cost": "cost ~ arm + age", "effect": "qaly ~ arm + baseline_utility"},
+        ...     trial, treatment="arm", control="usual care",
         ... )
-        >>> model.fit().increments().index.tolist()
-        ['new therapy']
+        >>> model.fit().increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                       cost  cost_se  effect  effect_se
+        arm
+        new therapy  741.65   238.79    0.07       0.01
         """
         sample = sample_from_formula(
             formula,
@@ -187,6 +209,43 @@ class SURRatioModel(FrequentistModel):
         ------
         ConvergenceError
             If "mle" does not converge.
+
+        References
+        ----------
+        Zellner, A. (1962). An efficient method of estimating seemingly unrelated regressions and
+        tests for aggregation bias. *Journal of the American Statistical Association* 57, 348-368.
+
+        MacKinnon, J. G. and White, H. (1985). Some heteroskedasticity-consistent covariance matrix
+        estimators with improved finite sample properties. *Journal of Econometrics* 29, 305-325.
+
+        Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear
+        regression with multi-stage samples. *Survey Methodology* 28, 169-181.
+
+        Pustejovsky, J. E. and Tipton, E. (2018). Small-sample methods for cluster-robust variance
+        estimation and hypothesis testing in fixed effects models. *Journal of Business & Economic
+        Statistics* 36, 672-683.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> model = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+        ... )
+        >>> model.fit().increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                       cost  cost_se  effect  effect_se
+        arm
+        new therapy  745.23   238.74    0.07       0.01
+
+        Allow for correlation between the patients of one site, here 30 arbitrary ones:
+
+        >>> import numpy as np
+        >>> site = np.arange(len(trial)) % 30
+        >>> res = model.fit(cov_type="cluster", cov_kwds={"groups": site})
+        >>> res.increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                       cost  cost_se  effect  effect_se
+        arm
+        new therapy  745.23   177.97    0.07       0.01
         """
         check_choice("method", method, METHOD_NAMES)
         settings = Settings(

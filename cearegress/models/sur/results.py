@@ -29,7 +29,20 @@ class SURDetails:
 
 
 class SURRatioResults(CEResults):
-    """The results of `SURRatioModel.fit`, with every table of `CEResults`."""
+    """The results of `SURRatioModel.fit`, with every table of `CEResults`.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> res = cea.SURRatioModel.from_formula(
+    ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+    ... ).fit()
+    >>> res.sigma.round(2)
+                  cost  effect
+    cost    8493344.09  -97.09
+    effect      -97.09    0.02
+    """
 
     _title = "Seemingly unrelated regressions (SURRatioModel)"
 
@@ -59,6 +72,23 @@ class SURRatioResults(CEResults):
         DataFrame
             The unadjusted increments ``cost`` and ``effect``, the columns of `icer` for their
             ratio, and the model's ICER as ``adjusted``.
+
+        References
+        ----------
+        Liu, G. and Zhao, Z. (1999). Stochastic cost-effectiveness analysis: a simultaneous
+        marginal-effect approach.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.average_effect()[["estimate", "lower", "upper", "adjusted"]].round()
+                     estimate   lower    upper  adjusted
+        arm
+        new therapy    9730.0  3106.0  19714.0   11749.0
         """
         check_choice("method", method, ANALYTIC_METHODS)
         raw, alpha = self._fit.unadjusted, check_alpha(alpha)
