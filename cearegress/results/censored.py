@@ -44,6 +44,20 @@ class CensoredResults(CEResults):
         DataFrame
             By arm: the ``outcome`` concerned, the number ``complete``, the share ``censored``
             and, for a weighted fit, the ``largest_weight`` and the weights' ``effective_size``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_censored_trial(rng=1)
+        >>> res = cea.CensoredCostRegression.from_formula(
+        ...     "cost + qaly ~ treat + z", trial, treatment="treat",
+        ...     time="time", event="event", horizon=5,
+        ... ).fit()
+        >>> res.censoring().round(2)
+            outcome  complete  censored  largest_weight  effective_size
+        arm
+        0      both       215      0.14            1.27          213.55
+        1      both       198      0.21            1.40          195.20
         """
         rows: tuple[CensoredArm, ...] = self._fit.details.censoring
         if not rows:
@@ -60,10 +74,24 @@ class CensoredResults(CEResults):
         outcome : {"cost", "effect"}, optional
             Whose curves, if both are censored on their own scales; by default the first.
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default those of a new figure.
 
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_censored_trial(rng=1)
+        >>> res = cea.CensoredCostRegression.from_formula(
+        ...     "cost + qaly ~ treat + z", trial, treatment="treat",
+        ...     time="time", event="event", horizon=5,
+        ... ).fit()
+        >>> ax = res.plot_censoring()
+        >>> ax.figure.savefig("censoring.png")
+        >>> ax.get_ylabel()
+        'Probability of remaining uncensored'
         """
         first, sample = self.censoring()["outcome"].iloc[0], self.model.censored
         curves, scale = sample.steps(outcome or ("cost" if first == "both" else first))

@@ -52,6 +52,26 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
 
     Beside the tables below, they have statsmodels' ``params``, ``bse``, ``tvalues``,
     ``pvalues``, ``cov_params()``, ``nobs``, ``llf``, ``aic`` and ``bic``.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_trial(rng=1)
+    >>> res = cea.SURRatioModel.from_formula(
+    ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+    ... ).fit()
+    >>> res.params.round(3)
+    cost_Intercept               868.332
+    cost_arm[T.new therapy]      745.229
+    cost_age                      35.645
+    effect_Intercept               0.799
+    effect_arm[T.new therapy]      0.073
+    effect_age                    -0.003
+    dtype: float64
+    >>> res.icer()[["estimate", "lower", "upper"]].round()
+                 estimate   lower    upper
+    arm
+    new therapy   10201.0  3456.0  20383.0
     """
 
     # A `ModelCore` that is also a statsmodels model.
@@ -128,6 +148,18 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         -------
         DataFrame
             Columns ``cost`` and ``effect``. A row with a missing covariate gives NaN.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.predict({"arm": ["usual care", "new therapy"], "age": [60, 60]}).round(2)
+              cost  effect
+        0  3007.02    0.64
+        1  3752.25    0.72
         """
         return self.model.predict(self.params, exog, transform)
 
@@ -164,6 +196,23 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         -----
         BootstrapWarning
             If some replicates fail; ``failed_replicates`` counts them.
+
+        References
+        ----------
+        Efron and Tibshirani (1993). *An Introduction to the Bootstrap*. Chapman & Hall.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> boot = res.bootstrap(500, rng=1)
+        >>> boot.inb(20_000, method="percentile")[["estimate", "lower", "upper"]].round()
+                     estimate  lower   upper
+        arm
+        new therapy     716.0   64.0  1440.0
         """
         return CEResultsWrapper(
             self._resampled(check_count("reps", reps, 2), rng, n_jobs, progress)
@@ -194,6 +243,21 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
 
         The tables keep working, overall and by each category that interacts with the arm or
         was asked for before. Other results of the same model keep their data.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.remove_data()
+        >>> res.model.endog is None
+        True
+        >>> res.increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                       cost  cost_se  effect  effect_se
+        arm
+        new therapy  745.23   238.74    0.07       0.01
         """
         if self.model.sample.patients is not None:
             for by in self._groupings():
@@ -208,8 +272,20 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         Parameters
         ----------
         fname : str, path or binary file
+            Where to write the results.
         remove_data : bool, default False
             Leave patient-level values out of the file. These results keep theirs.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.save("results.pkl", remove_data=True)
+        >>> cea.CEResults.load("results.pkl")
+        <SURRatioResults: 600 patients; call summary(wtp=...)>
         """
         saved = self
         if remove_data:
@@ -224,10 +300,26 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         Parameters
         ----------
         fname : str, path or binary file
+            A file that `save` wrote.
 
         Returns
         -------
         results
+            Of the class that was saved.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + age", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.save("results.pkl")
+        >>> loaded = cea.CEResults.load("results.pkl")
+        >>> loaded.increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                       cost  cost_se  effect  effect_se
+        arm
+        new therapy  745.23   238.74    0.07       0.01
         """
         return saving.read(fname)
 
@@ -293,7 +385,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         return self._known[by]
 
     def _checked(self, means: ArmMeans, groups: Subgroups) -> ArmMeans:
-        """The means, with what cannot be estimated, and what the model does not fit."""
+        """The means, marked where a variance cannot be estimated or the model fits badly."""
         if not self._posterior:
             means = self._sampling.with_unknown_variances(means, groups)
         if len(groups.labels) == 1:

@@ -89,20 +89,65 @@ def bootstrap_imputed(
     analyse : callable
         Takes a completed table, derives any totals, and returns fitted results. If they are
         clustered, whole clusters are resampled.
+    columns : list of str
+        Every variable of the imputation model, complete predictors included. Text and categorical
+        columns are categories; numeric codes are taken as numbers.
+    treatment : str, optional
+        The arm column. Each arm is imputed on its own.
     reps : int, default 2000
         The number of resamples.
     m : int, default 50
         The imputations of the full data, which give the estimates and standard errors.
     by : str or list of str, optional
         A grouping to keep, beside each category that interacts with the arm.
-    columns, treatment, rng, cycles, donors, shift, scale, n_jobs, progress
-        As for `impute`.
+    rng : int or numpy.random.Generator, optional
+        The seed of the resamples and the imputations.
+    cycles : int, default 10
+        How often the chain goes round the variables.
+    donors : int, default 5
+        Among how many nearest patients a value is picked.
+    shift : dict, optional
+        For values missing not at random: what to add to the imputed values of each column, as a
+        number or as a dict of numbers by arm.
+    scale : dict, optional
+        Factors for the imputed values, in the same form as ``shift``. With both, a value becomes
+        ``value * scale + shift``.
+    n_jobs : int, optional
+        The number of joblib workers; -1 uses every core. It does not change the result.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on long runs in terminals and notebooks.
 
     Returns
     -------
     PooledResults
         With replicates for ``method="percentile"``, ``draws`` and the plane. Probabilities and
         EVPI follow Rubin's rules, since one imputation a resample overstates the uncertainty.
+
+    References
+    ----------
+    Efron and Tibshirani (1993). *An Introduction to the Bootstrap*. Chapman & Hall.
+
+    Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> visits = cea.datasets.simulate_visits(rng=1)
+    >>> def analyse(table):
+    ...     return cea.SURRatioModel.from_formula(
+    ...         "c12 + u12 ~ arm + u0", table, treatment="arm", control="usual care"
+    ...     ).fit()
+    >>> columns = ["u0", "u6", "u12", "c6", "c12"]
+
+    Few resamples and imputations keep this example quick; use the defaults in an analysis.
+
+    >>> pooled = cea.bootstrap_imputed(
+    ...     visits, analyse, treatment="arm", columns=columns, reps=50, m=5, rng=1
+    ... )
+    >>> pooled.inb(20_000, method="percentile")[["estimate", "lower", "upper"]].round()
+                 estimate  lower   upper
+    arm
+    new therapy    1014.0   70.0  2203.0
     """
     imputer = Imputer(data, treatment, columns, cycles, donors)
     departure, seed = Departure(imputer.data, treatment, shift, scale), check_seed(rng)

@@ -68,6 +68,24 @@ class PooledResults(Estimates):
     ----------
     results : list
         Each imputation's own results.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> visits = cea.datasets.simulate_visits(rng=1)
+    >>> def analyse(table):
+    ...     return cea.SURRatioModel.from_formula(
+    ...         "c12 + u12 ~ arm + u0", table, treatment="arm", control="usual care"
+    ...     ).fit()
+    >>> columns = ["u0", "u6", "u12", "c6", "c12"]
+    >>> tables = cea.impute(visits, treatment="arm", columns=columns, m=5, rng=1)
+    >>> pooled = cea.pool([analyse(table) for table in tables])
+    >>> len(pooled.results)
+    5
+    >>> pooled.inb(20_000)[["estimate", "se"]].round(-1)
+                 estimate     se
+    arm
+    new therapy    1010.0  420.0
     """
 
     def __init__(self, results: list[CEResults], resampled: Resamples | None = None) -> None:
@@ -209,6 +227,31 @@ class PooledResults(Estimates):
         DataFrame
             By arm and quantity: the fraction ``fmi``, the degrees of freedom ``df``, and
             ``mc_error``, the estimate's standard error from using few imputations.
+
+        References
+        ----------
+        Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
+
+        Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple
+        imputation. *Biometrika* 86, 948-955.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> visits = cea.datasets.simulate_visits(rng=1)
+        >>> def analyse(table):
+        ...     return cea.SURRatioModel.from_formula(
+        ...         "c12 + u12 ~ arm + u0", table, treatment="arm", control="usual care"
+        ...     ).fit()
+        >>> columns = ["u0", "u6", "u12", "c6", "c12"]
+        >>> tables = cea.impute(visits, treatment="arm", columns=columns, m=5, rng=1)
+        >>> pooled = cea.pool([analyse(table) for table in tables])
+        >>> pooled.missing_information(20_000).round(2)
+                               fmi     df  mc_error
+        arm         quantity
+        new therapy cost      0.30  45.19     26.96
+                    effect    0.24  64.58      0.00
+                    inb       0.29  49.11     87.28
         """
         means = self._grouped(by, joint=wtp is not None)
         if not isinstance(means.df, BarnardRubin):
@@ -230,7 +273,25 @@ class PooledResults(Estimates):
         return pd.DataFrame(rows, index=index, columns=["fmi", "df", "mc_error"])
 
     def remove_data(self) -> None:
-        """Remove every patient-level value from these results, as `CEResults.remove_data` does."""
+        """Remove every patient-level value from these results, as `CEResults.remove_data` does.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> visits = cea.datasets.simulate_visits(rng=1)
+        >>> def analyse(table):
+        ...     return cea.SURRatioModel.from_formula(
+        ...         "c12 + u12 ~ arm + u0", table, treatment="arm", control="usual care"
+        ...     ).fit()
+        >>> columns = ["u0", "u6", "u12", "c6", "c12"]
+        >>> tables = cea.impute(visits, treatment="arm", columns=columns, m=5, rng=1)
+        >>> pooled = cea.pool([analyse(table) for table in tables])
+        >>> pooled.remove_data()
+        >>> pooled.increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                       cost  cost_se  effect  effect_se
+        arm
+        new therapy  395.92   126.38    0.07       0.02
+        """
         self._members = [copy.copy(item) for item in self._members]
         for item in self._members:
             item.remove_data()
@@ -243,8 +304,27 @@ class PooledResults(Estimates):
         Parameters
         ----------
         fname : str, path or binary file
+            Where to write the results.
         remove_data : bool, default False
             Leave patient-level values out of the file. These results keep theirs.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> visits = cea.datasets.simulate_visits(rng=1)
+        >>> def analyse(table):
+        ...     return cea.SURRatioModel.from_formula(
+        ...         "c12 + u12 ~ arm + u0", table, treatment="arm", control="usual care"
+        ...     ).fit()
+        >>> columns = ["u0", "u6", "u12", "c6", "c12"]
+        >>> tables = cea.impute(visits, treatment="arm", columns=columns, m=5, rng=1)
+        >>> pooled = cea.pool([analyse(table) for table in tables])
+        >>> pooled.save("pooled.pkl")
+        >>> loaded = cea.CEResults.load("pooled.pkl")
+        >>> loaded.increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                       cost  cost_se  effect  effect_se
+        arm
+        new therapy  395.92   126.38    0.07       0.02
         """
         saved = copy.copy(self)
         if remove_data:
@@ -277,6 +357,9 @@ def unwrapped(results: Any) -> CEResults:
 def pool(results: Iterable[Any]) -> PooledResults:
     """Combine one model's results over imputed data sets, wherever they were imputed.
 
+    The pooled variance is the mean variance within imputations plus the variance between them, so
+    intervals allow for the values that were missing.
+
     Parameters
     ----------
     results : list
@@ -286,6 +369,29 @@ def pool(results: Iterable[Any]) -> PooledResults:
     -------
     PooledResults
         By Rubin's rules with Barnard-Rubin degrees of freedom; for posteriors, by mixing draws.
+
+    References
+    ----------
+    Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
+
+    Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple imputation.
+    *Biometrika* 86, 948-955.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> visits = cea.datasets.simulate_visits(rng=1)
+    >>> def analyse(table):
+    ...     return cea.SURRatioModel.from_formula(
+    ...         "c12 + u12 ~ arm + u0", table, treatment="arm", control="usual care"
+    ...     ).fit()
+    >>> columns = ["u0", "u6", "u12", "c6", "c12"]
+    >>> tables = cea.impute(visits, treatment="arm", columns=columns, m=5, rng=1)
+    >>> pooled = cea.pool([analyse(table) for table in tables])
+    >>> pooled.increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
+                   cost  cost_se  effect  effect_se
+    arm
+    new therapy  395.92   126.38    0.07       0.02
     """
     members = [unwrapped(item) for item in results] if np.iterable(results) else []
     if len(members) < 2:

@@ -91,6 +91,7 @@ class PredictiveResults(CEResults):
         Parameters
         ----------
         draws : int, default 10000
+            The number of new patients to draw for each arm and subgroup.
         by : str or list of str, optional
             Columns that define subgroups. The patient is like those analysed in each.
         at : dict, optional
@@ -102,6 +103,20 @@ class PredictiveResults(CEResults):
         -------
         DataFrame
             In long form: ``draw``, ``arm``, any subgroup columns, ``cost`` and ``effect``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.BayesianCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care"
+        ... ).fit(2000, rng=1)
+        >>> patients = res.predictive(2000, rng=1)
+        >>> patients.columns.tolist()
+        ['draw', 'arm', 'cost', 'effect']
+        >>> new = patients[patients["arm"] == "new therapy"]
+        >>> round(float((new["effect"] > 0.8).mean()), 2)
+        0.27
         """
         found = self._new_patients(by, at, draws, rng)
         values = np.array(list(found.values())).transpose(2, 0, 1, 3)
@@ -122,16 +137,52 @@ class PredictiveResults(CEResults):
 
         Parameters
         ----------
-        wtp, utility
-            As for `cearegress.optimal_treatment`. "probability" is about one patient's own
-            outcomes, and so is not the CEAC, which is about means.
-        by, at, draws, rng
-            As for `predictive`. Net benefit needs no draws of patients.
+        wtp : float or sequence of float
+            Willingness to pay for one unit of effect.
+        utility : {"net_benefit", "probability"} or callable
+            The mean of ``wtp * effect - cost``; the probability that no other arm gives the patient
+            more; or the mean of ``utility(cost, effect)``, which gets arrays, and ``wtp`` too if it
+            has a parameter of that name. "probability" is about one patient's own outcomes, and so
+            is not the CEAC, which is about means.
+        by : str or list of str, optional
+            Columns that define subgroups. The patient is like those analysed in each.
+        at : dict, optional
+            One patient's covariates, in place of ``by``.
+        draws : int, default 100000
+            The number of new patients to draw. Net benefit needs none.
+        rng : int or numpy.random.Generator, optional
+            The seed; by default one that follows from the fit's, so repeated calls agree.
 
         Returns
         -------
         DataFrame
             As from `cearegress.optimal_treatment`, with any subgroup levels after the arm.
+
+        References
+        ----------
+        Moreno, E., Vázquez-Polo, F. J., Negrín, M. A. and Martel-Escobar, M. Statistical issues in
+        Bayesian cost-effectiveness analysis.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.BayesianCEModel.from_formula(
+        ...     "cost + qaly ~ arm", trial, treatment="arm", control="usual care"
+        ... ).fit(2000, rng=1)
+        >>> res.optimal_treatment(20_000)[["utility", "optimal"]].round()
+                     utility  optimal
+        arm
+        usual care    9477.0    False
+        new therapy  10245.0     True
+
+        The probability that each arm gives a patient the higher net benefit:
+
+        >>> res.optimal_treatment(20_000, "probability", draws=5000)[["utility"]].round(2)
+                     utility
+        arm
+        usual care      0.46
+        new therapy     0.54
         """
         values, posterior = check_utility(utility, wtp), self._parameter_draws().draws
         comparisons.require_comparison(self._arm_means(()))

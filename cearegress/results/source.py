@@ -25,7 +25,7 @@ DEFAULT_REPS = 2000
 
 
 class Source:
-    """A supplier of arm means."""
+    """The interface through which every table gets its arm means, whatever the model."""
 
     @property
     def _description(self) -> Description:
@@ -57,7 +57,7 @@ class Source:
         raise NotImplementedError
 
     def _fullest_means(self, by: tuple[Hashable, ...]) -> ArmMeans:
-        """The means with all that can still be known about their draws."""
+        """The means, with each replicate's own covariance if that can still be computed."""
         raise NotImplementedError
 
     def _groupings(self) -> list[tuple[Hashable, ...]]:
@@ -116,7 +116,7 @@ class Source:
         compared = compared and len(means.arms) > 1
         if means.unknown is not None and means.unknown[..., int(compared)].any():
             warn(means.unknown_note, DesignWarning)
-        # Where the formulas are at fault, the misfit that follows is no news.
+        # Where the formulas are at fault, a second warning about misfit would add nothing.
         for problem in (problems := self._design_problems(means, compared) if names else []):
             warn(problem, DesignWarning)
         for note in () if problems else means.misfit or ():
