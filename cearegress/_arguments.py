@@ -36,7 +36,30 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 
 
 def strict_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """Turn an unknown or absent argument into a `KeywordError` that lists the known ones."""
+    """Turn an unknown or absent argument into a `KeywordError` that lists the known ones.
+
+    Parameters
+    ----------
+    function : callable
+        A function or method that names all its parameters.
+
+    Returns
+    -------
+    callable
+        The function, with its arguments checked on every call.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> @cea.extend.strict_keywords
+    ... def fit(*, maxiter=100):
+    ...     return maxiter
+    >>> try:
+    ...     fit(maxitr=5)
+    ... except cea.KeywordError as error:
+    ...     print(error)
+    fit() has no keyword 'maxitr'. Did you mean 'maxiter'? It takes 'maxiter'.
+    """
     signature = inspect.signature(function)
     known = [name for name in signature.parameters if name not in ("self", "cls")]
     title = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]

@@ -10,7 +10,29 @@ EXACTLY_FITTED = 1e-8
 
 
 def full_rank(grams: Array) -> Array:
-    """Which weighted cross-products of a design that was orthonormal keep their rank."""
+    """Find which fits in a batch still have a design of full rank.
+
+    A resample can lose a rare category. The tolerance is absolute, so make the design orthonormal
+    in the full sample first.
+
+    Parameters
+    ----------
+    grams : ndarray of shape (batch, terms, terms)
+        The weighted cross-products X'WX of each fit.
+
+    Returns
+    -------
+    ndarray of bool
+        For each fit, whether the smallest eigenvalue is above 1e-9.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cearegress as cea
+    >>> grams = np.array([np.eye(2), np.ones((2, 2))])
+    >>> cea.extend.full_rank(grams).tolist()
+    [True, False]
+    """
     try:
         np.linalg.cholesky(grams - _LOST_RANK * np.eye(grams.shape[-1]))
     except np.linalg.LinAlgError:

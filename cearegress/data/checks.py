@@ -147,7 +147,26 @@ def triangular_factor(matrix: Array) -> Array:
 
 
 def check_residual_variation(name: Hashable, residual: float, size: float) -> None:
-    """Refuse an outcome whose residuals are only rounding noise beside its own size."""
+    """Refuse an outcome whose residuals are only rounding noise beside its own size.
+
+    Parameters
+    ----------
+    name : str
+        The outcome's name, for the message.
+    residual : float
+        The size of the residuals, such as their Euclidean norm.
+    size : float
+        The same measure of the outcome itself.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> cea.extend.check_residual_variation("cost", 250.0, 4000.0)
+    >>> cea.extend.check_residual_variation("cost", 0.0, 4000.0)
+    Traceback (most recent call last):
+        ...
+    cearegress.exceptions.DataError: The outcome 'cost' is constant, or its formula ...
+    """
     if residual <= 1e-11 * size:
         raise DataError(
             f"The outcome {name!r} is constant, or its formula predicts it exactly, so its "
@@ -175,6 +194,33 @@ def check_full_rank(key: str, matrix: Array, terms: Sequence[str]) -> Array:
     """Refuse a rank-deficient design, naming the terms; return its triangular factor.
 
     Columns beyond the terms, such as an outcome, are factored but not checked.
+
+    Parameters
+    ----------
+    key : str
+        The equation's name, for the message.
+    matrix : ndarray of shape (patients, columns)
+        The design.
+    terms : sequence of str
+        The names of the leading columns, which are checked.
+
+    Returns
+    -------
+    ndarray
+        R of the QR decomposition of ``matrix``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cearegress as cea
+    >>> age = np.array([40.0, 50.0, 65.0, 70.0])
+    >>> design = np.column_stack([np.ones(4), age, 12 * age])
+    >>> cea.extend.check_full_rank("cost", design[:, :2], ["const", "age"]).shape
+    (2, 2)
+    >>> cea.extend.check_full_rank("cost", design, ["const", "age", "months"])
+    Traceback (most recent call last):
+        ...
+    cearegress.exceptions.FormulaError: The cost equation is rank-deficient: 'months' ...
     """
     factor = triangular_factor(matrix)
     lengths = np.linalg.norm(factor, axis=0)

@@ -68,6 +68,7 @@ class WithGaps:
     Parameters
     ----------
     values : ndarray
+        The array, with NaN where a value is missing.
     """
 
     values: Array

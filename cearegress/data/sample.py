@@ -34,11 +34,34 @@ class Equation:
 class Layout:
     """The arms and equations of an analysis. It holds no patient's values.
 
-    ``dropped`` counts incomplete rows by arm, and ``unassigned`` the rows without an arm.
-    ``modifiers`` are the ``covariates`` with which a formula lets the treatment effect vary.
-    ``steps`` are sentences on how the rows and values were chosen, for the methods paragraph.
-    ``suspect`` are doubts about values, of which each fit that succeeds warns.
-    ``imputation`` says how the table's missing values were filled in, if they were.
+    Attributes
+    ----------
+    treatment : str or None
+        The arm column; None for one group.
+    arms : tuple
+        The arm labels, control first.
+    counts : tuple of int
+        The patients analysed in each arm.
+    dropped : tuple of int
+        The incomplete rows dropped from each arm.
+    unassigned : int
+        The number of rows without an arm.
+    equations : dict
+        Each equation's outcome, formula and terms, under "cost", "effect" and any further keys.
+    factors : dict
+        How each factor of the formulas is coded, so that new rows can be coded alike.
+    covariates : tuple of str
+        The columns on the right of the formulas, apart from the arm.
+    modifiers : tuple of str
+        The covariates with which a formula lets the treatment effect vary.
+    notes : tuple of str
+        Warnings and remarks about the data, for the summary.
+    steps : tuple of str
+        Sentences on how the rows and values were chosen, for the methods paragraph.
+    suspect : tuple of str
+        Doubts about values, of which each fit that succeeds warns.
+    imputation : tuple of str
+        How the table's missing values were filled in, if they were.
     """
 
     treatment: Hashable | None
@@ -108,14 +131,32 @@ class Layout:
 
 @dataclass(frozen=True)
 class Patients:
-    """The complete rows.
+    """The values of the patients analysed, as arrays with a row for each.
 
-    ``exog`` joins the designs of all equations. Only its columns ``varying`` depend on the arm;
-    ``assigned[a]`` holds them with everybody put in arm ``a``, as one row if all rows agree.
-    ``columns`` keeps the formulas' columns and any other that could define subgroups.
-    ``other_columns`` has anonymous codes for the rest, where they could define clusters.
-    ``weights`` have mean 1, and ``cluster`` numbers the clusters from zero; either may be None.
-    ``further`` is the model's own record of further columns, such as follow-up times.
+    Attributes
+    ----------
+    outcomes : ndarray of shape (patients, 2)
+        Cost, then effect.
+    arm : ndarray of int
+        The position of each patient's arm in ``Layout.arms``; 0 is the control.
+    exog : ndarray
+        The designs of all equations, side by side. ``Layout.spans`` locates each.
+    varying : ndarray of int
+        The columns of ``exog`` that depend on the arm.
+    assigned : tuple of ndarray
+        For each arm, those columns with everybody put in that arm; one row if all rows agree.
+    columns : dict
+        The formulas' columns, and any other that could define subgroups.
+    other_columns : dict
+        Anonymous codes for the remaining columns, where they could define clusters.
+    index : pandas.Index
+        The rows' labels in the user's table.
+    weights : ndarray or None
+        Sampling weights, scaled to a mean of 1.
+    cluster : ndarray or None
+        Each patient's cluster, numbered from zero.
+    further : Further or None
+        The model's own record of further columns, such as follow-up times.
     """
 
     outcomes: Array
@@ -172,7 +213,15 @@ class Patients:
 
 @dataclass(frozen=True)
 class Sample:
-    """A layout and its patients, who are absent once the data have been removed."""
+    """A layout and its patients, who are absent once the data have been removed.
+
+    Attributes
+    ----------
+    layout : Layout
+        The arms and equations.
+    patients : Patients or None
+        The patients' values; None after ``remove_data``.
+    """
 
     layout: Layout
     patients: Patients | None

@@ -20,7 +20,7 @@ from cearegress.decision.labels import cell_names
 from cearegress.estimation.clustering import ClusteredEstimator
 from cearegress.estimation.estimator import SmoothEstimator
 
-# The share of a contrast's variance that may be out of sight; anything less is rounding.
+# The share of a contrast's variance without residuals that is put down to rounding.
 _NEGLIGIBLE = 1e-6
 
 
@@ -52,7 +52,7 @@ def with_unknown_variances(
                 rows = np.flatnonzero(cluster == cluster[rows[0]])
             hidden = _exactly_fitted(design[rows] @ whitener, whole=cluster is None)
             lost = ((contrasts @ hidden.T) ** 2).sum(axis=-1) > _NEGLIGIBLE * (contrasts**2).sum(-1)
-            # Other subgroups feel the cell only through shared slopes, and keep their variance.
+            # Other subgroups share only slopes with the cell, so they keep their variances.
             group = code // arms
             if lost[group].any():
                 unknown[group] |= lost[group]

@@ -29,6 +29,15 @@ class WorkingRegression:
         The regression weights, by patient and equation or anything that broadcasts to that.
     sigma : ndarray or None
         The error covariance by which the fit weighs its equations together, if it does.
+
+    References
+    ----------
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. *Survey Methodology* 28, 169-181.
+
+    Pustejovsky, J. E. and Tipton, E. (2018). Small-sample methods for cluster-robust variance
+    estimation and hypothesis testing in fixed effects models. *Journal of Business & Economic
+    Statistics* 36, 672-683.
     """
 
     designs: Sequence[Array]
@@ -66,8 +75,9 @@ class Estimator(ABC):
     Parameters
     ----------
     layout : Layout
+        The arms and equations.
     patients : Patients
-        Their ``weights``, if any, belong in the estimating equations.
+        The rows to fit. Their ``weights``, if any, belong in the estimating equations.
 
     Attributes
     ----------
@@ -88,7 +98,18 @@ class Estimator(ABC):
 
     @abstractmethod
     def refit(self, weights: Array) -> Array:
-        """The parameters for each row of weights, shaped (batch, patients); NaN where it fails."""
+        """Estimate the parameters under each of a batch of case weights.
+
+        Parameters
+        ----------
+        weights : ndarray of shape (batch, patients)
+            How often each resample drew each patient.
+
+        Returns
+        -------
+        ndarray of shape (batch, parameters)
+            The estimates, with a row of NaN for a fit that fails.
+        """
 
     def strata(self) -> Strata:
         """The resampling strata; by default the arms."""
@@ -109,11 +130,31 @@ class SmoothEstimator(Estimator):
     """An `Estimator` with differentiable estimating equations.
 
     Its patients' influences give sandwich and CR2 covariances, and BCa and studentised intervals.
+
+    Parameters
+    ----------
+    layout : Layout
+        The arms and equations.
+    patients : Patients
+        The rows to fit. Their ``weights``, if any, belong in the estimating equations.
     """
 
     @abstractmethod
     def linearise(self, params: Array, weights: Array | None) -> Linearisation:
-        """Each patient's influence on fits that succeeded. None stands for the full sample."""
+        """Find each patient's influence on a batch of fits that succeeded.
+
+        Parameters
+        ----------
+        params : ndarray of shape (batch, parameters)
+            The estimates.
+        weights : ndarray of shape (batch, patients), or None
+            The case weights of those fits. None stands for the full sample.
+
+        Returns
+        -------
+        Linearisation
+            The bread and the scores of the sandwich.
+        """
 
     def means(self, groups: Subgroups, params: Array, weights: Array | None) -> Standardisation:
         """The arm means of a batch of fits."""
@@ -161,6 +202,7 @@ class Solution:
     estimator : Estimator
         The one that repeats this fit.
     params : ndarray
+        The estimates, in the order of the model's parameter names.
     llf : float, optional
         The log-likelihood, if there is one. It is dropped if the patients are weighted.
     details : dataclass, optional

@@ -1,4 +1,4 @@
-"""The one step that finishes every fit: covariance, clusters, weights, freedom and diagnostics."""
+"""The last step of every fit: covariance, clusters, weights, degrees of freedom and checks."""
 
 import math
 from collections.abc import Mapping
@@ -97,7 +97,32 @@ def finish(
 
 
 def posterior_fit(posterior: Posterior, settings: Settings, **others: Any) -> Fit:
-    """A fit whose estimates and covariance are the moments of its draws."""
+    """A fit whose estimates and covariance are the moments of its draws.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The draws and their diagnostics.
+    settings : Settings
+        The checked keywords of ``fit``.
+    **others : dict
+        Further fields of `Fit`, such as ``llf``, ``details`` and ``notes``.
+
+    Returns
+    -------
+    Fit
+        To pass to `PosteriorModel.finished`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cearegress as cea
+    >>> draws = np.array([[1.0, 10.0], [2.0, 30.0], [3.0, 20.0]])
+    >>> posterior = cea.extend.Posterior(draws, seed=1, effective_size=3.0, rhat=1.0)
+    >>> settings = cea.extend.Settings(method="exact", cov_type="posterior")
+    >>> cea.extend.posterior_fit(posterior, settings).params.tolist()
+    [2.0, 20.0]
+    """
     draws = posterior.draws
     fit = Fit(draws.mean(axis=0), np.cov(draws.T), None, settings, posterior=posterior)
     return replace(fit, **others)

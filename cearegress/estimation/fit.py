@@ -64,7 +64,7 @@ class Equations:
 
 @dataclass(frozen=True)
 class Account:
-    """What an estimator says of itself, kept for reports once the patients' data are gone.
+    """An estimator's equations, methods sentence and resampling strata, kept for reports.
 
     ``sentence`` is empty if the means are averaged predictions.
     """
@@ -85,7 +85,19 @@ class Clusters:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Draws of the parameters, the seed that made them, and how well the sampler mixed."""
+    """Draws of the parameters, the seed that made them, and how well the sampler mixed.
+
+    Attributes
+    ----------
+    draws : ndarray of shape (draws, parameters)
+        The posterior sample.
+    seed : int
+        The seed that repeats it.
+    effective_size : float
+        The smallest effective sample size of any parameter.
+    rhat : float
+        The largest R-hat of any parameter; 1 for independent draws.
+    """
 
     draws: Array
     seed: int
@@ -99,7 +111,10 @@ class Fit:
 
     Attributes
     ----------
-    params, covariance : ndarray
+    params : ndarray
+        The estimates, or posterior means.
+    covariance : ndarray
+        Their covariance matrix.
     llf : float or None
         The log-likelihood, if there is one.
     settings : Settings
@@ -113,8 +128,11 @@ class Fit:
     df : float or rule
         The degrees of freedom of any combination of the parameters.
     clusters : Clusters or None
+        The number of clusters and their column, if the covariance is clustered.
     posterior : Posterior or None
+        The draws, if the fit is Bayesian.
     account : Account
+        The estimator's description of itself, for reports.
     weighted : bool
         Whether the patients had sampling weights.
     """

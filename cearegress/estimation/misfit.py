@@ -90,6 +90,11 @@ class Cells:
         """Test that residuals, NaN where unknown, are as spread in each cell as in its arm.
 
         This is Levene's test about the median (Brown and Forsythe), which skewness leaves valid.
+
+        References
+        ----------
+        Brown, M. B. and Forsythe, A. B. (1974). Robust tests for the equality of variances.
+        *Journal of the American Statistical Association* 69, 364-367.
         """
         known = ~np.isnan(residuals)
         size = self._sums(known)
@@ -101,7 +106,7 @@ class Cells:
         within = np.nan_to_num(self._sums(distance**2) - total**2 / size)
         pooled = within.sum(axis=0) / (arm_size - (size > 0).sum(axis=0))
         gap = total / size - total.sum(axis=0) / arm_size
-        # One extreme value should not convict a cell, so a wide one answers partly for itself.
+        # A wide cell's variance is partly its own, so that one outlier does not cause a warning.
         variance = np.where(gap > 0, np.fmax(pooled, np.sqrt(pooled * within / size)), pooled)
         scores = np.abs(gap) / np.sqrt(variance * (1 / size - 1 / arm_size))
         centred = np.where(known, residuals, 0.0)
@@ -110,7 +115,7 @@ class Cells:
         matters = np.abs(np.log(ratio)) > np.log(_TOLERATED_RATIO)
         matters &= (size >= _FEWEST_PATIENTS) & (size < arm_size)
         scores = np.where(matters, scores / -special.ndtri(self._tail), 0.0)
-        # An interval that is too short is the graver fault.
+        # An interval that is too short matters more than one that is too long.
         if not (worst := self._worst(scores * (ratio > 1)) or self._worst(scores)):
             return []
         return [

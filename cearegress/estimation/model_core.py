@@ -125,7 +125,7 @@ class ModelCore:
         return np.where(self.outcome_weights() > 0, self.patients.outcomes - fitted, np.nan)
 
     def spread_advice(self, by: tuple[Hashable, ...]) -> str:
-        """What to do if they are not."""
+        """The advice to give when those residuals' spread differs between subgroups."""
         return "Fit with a robust cov_type, such as 'HC0'."
 
 

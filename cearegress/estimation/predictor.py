@@ -10,7 +10,14 @@ from cearegress.data.sample import Layout, Patients
 
 
 class Predictor(Protocol):
-    """Mean cost and effect on their natural scale, for parameters shaped (batch, parameters)."""
+    """Mean cost and effect on their natural scale, for parameters shaped (batch, parameters).
+
+    Attributes
+    ----------
+    varies : bool
+        Whether predictions differ between patients. If so, sampling the covariates adds to the
+        variance of the means.
+    """
 
     # False if all patients have the same predictions.
     varies: bool

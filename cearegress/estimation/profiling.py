@@ -109,7 +109,7 @@ class Profile:
             gap = float(seen[1] + seen[2] @ (x - seen[0]))
             multiplier += (penalty + 1) * gap
             if found.converged[0] and abs(gap) < 3e-3:
-                # What is left of the miss is removed to second order.
+                # Correct for the remaining violation of the constraint, to second order.
                 height -= (penalty + 1) * gap**2 / 2
                 reusable = penalty == _STIFFNESS
                 return height, _Solution(x, multiplier, curvature) if reusable else None

@@ -29,7 +29,7 @@ class Replicates:
 
     @property
     def failures(self) -> int:
-        """How many have none."""
+        """The number of replicates whose refit failed."""
         return int((~self.succeeded).sum())
 
 
@@ -56,7 +56,7 @@ REFIT_FAILURE = "a category was lost, or the fit did not converge"
 
 
 class Refits:
-    """The runs over one seed's weights for one estimator."""
+    """Bootstrap refits of one estimator. The seed regenerates the same resamples for each use."""
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class Refits:
         self._run = partial(run_bootstrap, parameters=parameters, n_jobs=n_jobs, progress=progress)
 
     def parameters(self, reps: int) -> Replicates:
-        """The replicates alone."""
+        """Refit every resample, and keep only the parameters."""
         return self._replicates(*self._run(_Parameters(self.estimator), self.resampler, reps))
 
     def _replicates(self, params: Array) -> Replicates:

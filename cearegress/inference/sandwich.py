@@ -13,13 +13,31 @@ HC_TYPES = ("HC0", "HC1", "HC2", "HC3")
 
 @dataclass(frozen=True)
 class Linearisation:
-    """A batch of fits to first order: a patient's influence is ``bread @ score``.
+    """The parts of a sandwich covariance, for a batch of fits.
 
-    ``scores(rows)`` is shaped (batch, rows, parameters). ``covariance`` is the model-based
-    covariance if the fit uses one, and None if it uses the sandwich.
+    To first order, a patient's influence on the estimates is ``bread @ score``. The sandwich is the
+    sum of the influences' outer products.
 
-    The rows are ``units`` patients or, with clusters, that many clusters. ``cluster`` is then each
-    patient's, and ``member`` one patient of each.
+    Attributes
+    ----------
+    bread : ndarray of shape (batch, parameters, parameters)
+        The inverse of minus the derivative of the summed estimating equations.
+    scores : callable
+        Takes a slice of units, and returns their terms of the estimating equations, shaped (batch,
+        units, parameters), with any correction for leverage.
+    units : int
+        The number of independent units: patients, or clusters if there are any.
+    covariance : ndarray, optional
+        The model-based covariance, if the fit uses one in place of the sandwich.
+    cluster : ndarray, optional
+        With clusters, the number of each patient's cluster.
+    member : ndarray, optional
+        With clusters, the position of one patient of each.
+
+    References
+    ----------
+    MacKinnon, J. G. and White, H. (1985). Some heteroskedasticity-consistent covariance matrix
+    estimators with improved finite sample properties. *Journal of Econometrics* 29, 305-325.
     """
 
     bread: Array
