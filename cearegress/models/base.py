@@ -124,14 +124,14 @@ class FrequentistModel(FrequentistCore, CEModel):
     A family writes ``from_formula``, `solve` and `estimator`, and its ``fit`` returns `finished`.
     The manual's page on adding a model has a worked example.
 
+    Set ``results_class`` to a subclass of `CEResults` to give the results further tables.
+
     Attributes
     ----------
     sample : Sample
         The validated data, also available as ``layout`` and ``patients``.
     options : dataclass or None
         The family's checked keywords.
-    results_class : type
-        The class of the results; by default `CEResults`.
     records : tuple of type
         The dataclasses that the family's options, settings, details and further columns use. Their
         names, and those of their fields, are part of the saved format.
@@ -171,14 +171,14 @@ class FrequentistModel(FrequentistCore, CEModel):
 class PosteriorModel(CEModel):
     """The base of a model whose ``fit`` draws from a posterior, and returns `finished`.
 
+    Set ``results_class`` to a subclass of `CEResults` to give the results further tables.
+
     Attributes
     ----------
     sample : Sample
         The validated data, also available as ``layout`` and ``patients``.
     options : dataclass or None
         The family's checked keywords.
-    results_class : type
-        The class of the results; by default `CEResults`.
     records : tuple of type
         The dataclasses that the family's options, settings, details and further columns use. Their
         names, and those of their fields, are part of the saved format.
