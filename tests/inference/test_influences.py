@@ -19,6 +19,7 @@ def test_rank_is_judged_matrix_by_matrix():
     whole, lost = np.eye(2), np.diag([1, 1e-12])
     assert full_rank(np.array([whole, lost, np.ones((2, 2))])).tolist() == [True, False, False]
     assert full_rank(np.array([whole, lost])).tolist() == [True, False]
+    assert not full_rank(np.ones((1, 2, 2))).any()
 
 
 def test_an_estimate_without_variance_is_left_out_of_the_inverse():

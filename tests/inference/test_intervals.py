@@ -108,6 +108,7 @@ def test_bca_beyond_the_pole_of_its_adjustment(sign):
         assert interval(estimate, "bca", 0.05)[sign > 0] == (999 if sign > 0 else 1)
     estimate = Scalar(sign * 490.0, 300.0, draws=sign * (ranks(999) - 10), acceleration=sign * 0.7)
     assert pvalues(estimate, "bca")[sign < 0] == 0
+    assert pvalues(estimate, "bca")[sign > 0] == 1
     opposed = replace(estimate, acceleration=-sign * 0.7)
     assert 0.011 < pvalues(opposed, "bca")[sign < 0] < 0.5
 
