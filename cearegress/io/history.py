@@ -1,5 +1,6 @@
 """Notes on how a table was made, which travel with it into the summary and the report."""
 
+import json
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -35,12 +36,15 @@ def with_imputation_model(
     categories: Iterable[Hashable] = (),
     cluster: Hashable | None = None,
     modifiers: Iterable[Hashable] | None = None,
+    death: Hashable | None = None,
+    filled: Iterable[Hashable] | None = None,
 ) -> pd.DataFrame:
     """A completed table of our own making, with a record of what its imputation model held.
 
     `pool` compares the record with the analysis. ``numbers`` and ``categories`` name the model's
     columns, imputed or complete, by how they entered it. ``modifiers`` are those whose effect could
-    differ between arms: by default all, as when each arm is imputed on its own.
+    differ between arms: by default all, as when each arm is imputed on its own. ``death`` is the
+    column of times after which values were set to zero, and ``filled`` names those that had gaps.
     """
     record = {
         "treatment": None if treatment is None else str(treatment),
@@ -49,15 +53,18 @@ def with_imputation_model(
         "categories": [str(name) for name in categories],
         "cluster": None if cluster is None else str(cluster),
         "modifiers": None if modifiers is None else [str(name) for name in modifiers],
+        "death": None if death is None else str(death),
+        "filled": None if filled is None else [str(name) for name in filled],
         "columns": [str(name) for name in table.columns],
     }
-    table.attrs = {**table.attrs, _MODEL: record}
+    # pandas copies attrs deeply in every operation, which costs nothing for one string.
+    table.attrs = {**table.attrs, _MODEL: json.dumps(record)}
     return table
 
 
 def imputation_model(table: pd.DataFrame) -> dict[str, Any] | None:
     """The record left by `with_imputation_model`, if the table has one."""
-    return table.attrs.get(_MODEL)
+    return json.loads(table.attrs[_MODEL]) if _MODEL in table.attrs else None
 
 
 def imputation_in(notes: Iterable[str]) -> tuple[str, ...]:

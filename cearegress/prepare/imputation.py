@@ -1,21 +1,24 @@
 """An imputation model checked against its data, and the completed tables that it makes."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cearegress._arguments import as_list, check_count, check_number, listing, strict_keywords
+from cearegress._arguments import as_list, check_choice, check_count, strict_keywords
 from cearegress._arrays import Array
 from cearegress.data.arms import read_arms
 from cearegress.data.checks import check_text_covariate
-from cearegress.data.columns import as_labels, is_missing, levels_of, read_column, read_numbers
+from cearegress.data.columns import as_labels, is_missing, levels_of, read_column
 from cearegress.data.plausible import missing_code_notes
 from cearegress.data.rows import as_frame
 from cearegress.exceptions import CEAError, DataError
-from cearegress.io.history import IMPUTED
+from cearegress.io.history import IMPUTED, with_imputation_model
 from cearegress.io.lookup import get_column
+from cearegress.prepare import imputation_checks as checks
+from cearegress.prepare.deaths import Deaths
+from cearegress.prepare.imputation_steps import DEATH_PERIODS, Planner
 from cearegress.prepare.matching import chained_donors
 
 
@@ -35,41 +38,103 @@ def column_names(columns: Any, treatment: Hashable | None) -> list[Hashable]:
 
 
 class Imputer:
-    """An imputation model: predictive mean matching by chained equations, within each arm."""
+    """An imputation model: predictive mean matching by chained equations, within each arm.
+
+    ``cluster`` numbers each patient's cluster, if the regressions have two levels. ``doubts`` are
+    the warnings that the data gave.
+    """
 
     def __init__(
-        self, data: Any, treatment: Hashable | None, columns: Any, cycles: int, donors: int
+        self,
+        data: Any,
+        treatment: Hashable | None,
+        columns: Any,
+        cycles: int,
+        donors: int,
+        *,
+        cluster: Hashable | None = None,
+        death: Hashable | None = None,
+        times: Any = None,
+        death_period: str = "matched",
     ) -> None:
-        self.data, self._names = as_frame(data), column_names(columns, treatment)
+        self.data, self._treatment, self._cluster_name = as_frame(data), treatment, cluster
         self._cycles = check_count("cycles", cycles, 1)
         self._donors = check_count("donors", donors, 1)
+        self._pro_rata = check_choice("death_period", death_period, DEATH_PERIODS) == "pro-rata"
         self.arms, self.arm = arms_of(self.data, treatment)
         if (self.arm < 0).any():
             raise DataError(
                 f"The arm {treatment!r} is missing in {(self.arm < 0).sum():,} rows. Arms are "
                 "imputed apart, so fill it in or leave those rows out."
             )
-        self._seen = np.array([~is_missing(get_column(self.data, name)) for name in self._names])
-        self._values = [
-            self._read(name, seen) for name, seen in zip(self._names, self._seen, strict=True)
-        ]
-        for arm in range(len(self.arms)):
-            self._check_donors(arm)
+        self.cluster = checks.read_clusters(self.data, cluster, self.arms, self.arm)
+        self.deaths = Deaths(self.data, death, times)
+        named = column_names(columns, treatment)
+        self._names = column_names([name for name in named if name not in (cluster, death)], None)
+        self.deaths.check_among(self._names)
+        blank = np.array([is_missing(get_column(self.data, name)) for name in self._names])
+        dead = np.array([self.deaths.after(name) for name in self._names])
+        self._seen, self._gaps, self._zeros = ~blank & ~dead, blank & ~dead, blank & dead
+        self._values = [self._read(variable) for variable in range(len(self._names))]
+        planner = Planner(self._names, self._seen, self._gaps, self.deaths, self._pro_rata)
+        self._steps = []
+        for arm, label in enumerate(self.arms):
+            widths = np.array([coding.shape[1] for coding in self._codings(arm)])
+            self._steps.append(
+                planner.steps(self.arm == arm, label, widths, self._donors, cluster is not None)
+            )
+        self.doubts = self._checked()
 
-    def described(self, seed: int) -> str:
+    def _checked(self) -> list[str]:
+        """Refuse what the model would get wrong, and warn of what it may."""
+        variables = [
+            checks.Variable(*parts)
+            for parts in zip(self._names, self._values, self._seen, self._gaps, strict=True)
+        ]
+        if self.cluster is not None:
+            checks.check_patient_level(variables, self._cluster_name, self.cluster, self.arm)
+        return [
+            *checks.long_table_notes(self.data, self._cluster_name, self.arm),
+            *checks.empty_category_notes(self.data, variables, self.arms, self.arm),
+            *checks.death_notes(variables, self.deaths),
+        ]
+
+    def described(self, seed: int) -> list[str]:
         """What was imputed, and how."""
-        gaps = zip(self._names, (~self._seen).sum(axis=1), strict=True)
-        return (
+        gaps = zip(self._names, self._gaps.sum(axis=1), strict=True)
+        held = ", ".join(f"{name} ({count:,} missing)" for name, count in gaps)
+        if self.cluster is not None:
+            held += f", with a random intercept for each {self._cluster_name}"
+        return [
             f"{IMPUTED}{' within arms' * (len(self.arms) > 1)} by chained predictive mean matching "
             f"({self._donors} donors, {self._cycles} cycles, seed {seed}). The imputation model "
-            f"held {', '.join(f'{name} ({count:,} missing)' for name, count in gaps)}."
+            f"held {held}.",
+            *self.deaths.described(int(self._zeros.sum()), self._pro_rata),
+        ]
+
+    def recorded(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A completed table, with a record of this model for `pool` to check."""
+        coded = {n: v.dtype.kind == "i" for n, v in zip(self._names, self._values, strict=True)}
+        return with_imputation_model(
+            table,
+            treatment=self._treatment,
+            numbers=[name for name in coded if not coded[name]],
+            categories=[name for name in coded if coded[name]],
+            cluster=self._cluster_name,
+            death=self.deaths.name,
+            filled=[name for name, gaps in zip(self._names, self._gaps, strict=True) if gaps.any()],
         )
 
-    def _read(self, name: Hashable, seen: Array) -> Array:
-        """A column as floats, or as integer codes if categorical. Missing cells hold zero."""
+    def _read(self, variable: int) -> Array:
+        """A column as floats, or as integer codes if categorical. Other cells hold zero."""
+        name, seen = self._names[variable], self._seen[variable]
         if not seen.any():
+            if not self._gaps[variable].any():  # everybody had died
+                return np.zeros(len(seen))
+            living = "" if self._gaps[variable].all() else " of a living patient"
             raise DataError(
-                f"Column {name!r} is missing in every row, so it cannot be imputed. Leave it out."
+                f"Column {name!r} is missing in every row{living}, so it cannot be imputed. "
+                "Leave it out."
             )
         column = read_column(self.data[name].iloc[seen])
         if isinstance(column, pd.Categorical):
@@ -85,105 +150,77 @@ class Imputer:
     def _codings(self, arm: int) -> list[Array]:
         """Each variable as regressors for one arm: standardised numbers, or indicators."""
         codings = []
-        for values, seen in zip(self._values, self._seen & (self.arm == arm), strict=True):
+        in_arm = self._seen & (self.arm == arm)
+        for name, values, known in zip(self._names, self._values, in_arm, strict=True):
+            # The cost of dying can dwarf the survivors' costs, so it must not set their scale.
+            whole = known & ~self.deaths.during(name)
+            seen = whole if whole.any() and np.ptp(values[whole]) else known
             if values.dtype.kind == "i":
                 codings.append(1.0 * (values[:, None] == np.unique(values[seen])[1:]))
-            elif spread := values[seen].std():
+            elif seen.any() and (spread := values[seen].std()):
                 codings.append(((values - values[seen].mean()) / spread)[:, None])
             else:
                 codings.append(np.empty((len(values), 0)))
         return codings
 
-    def _check_donors(self, arm: int) -> None:
-        """Refuse an arm with too few observed values to fit a regression and pick donors."""
-        seen = self._seen[:, self.arm == arm]
-        counts, widths = seen.sum(axis=1), np.zeros(len(seen), dtype=int)
-        if counts.all():
-            widths[:] = [coding.shape[1] for coding in self._codings(arm)]
-        needed = np.maximum(self._donors, widths.sum() - widths + 3)
-        for variable in np.flatnonzero((counts < needed) & ~seen.all(axis=1))[:1].tolist():
-            raise DataError(
-                f"Arm {self.arms[arm]!r} has {counts[variable]} observed values of "
-                f"{self._names[variable]!r}, too few donors for this model, which needs "
-                f"{needed[variable]}. Use fewer columns or categories."
-            )
-
     def has_donors(self, rows: Array) -> bool:
-        """Whether a resample still has an observed value of every variable in every arm."""
-        arm, seen = self.arm[rows], self._seen[:, rows]
-        return all(seen[:, arm == position].any(axis=1).all() for position in range(len(self.arms)))
+        """Whether a resample still has a donor for every value that it lacks."""
+        return len(np.unique(self.arm[rows])) == len(self.arms) and all(
+            step.seen[rows].any() or not step.wanted[rows].any()
+            for steps in self._steps
+            for step in steps
+        )
 
-    def complete(self, rows: Array, generator: np.random.Generator) -> list[pd.DataFrame]:
-        """One completed table for each resample.
-
-        ``rows`` holds positions in the data, shaped (resamples, patients). Every resample must have
-        the same arm in the same column.
-        """
-        source = np.empty((len(self._names), *rows.shape), dtype=np.intp)
-        for arm in range(len(self.arms)):
-            places = np.flatnonzero(self.arm[rows[0]] == arm)
-            own = rows[:, places]
-            codings = [coding[own] for coding in self._codings(arm)]
+    def complete(
+        self, resamples: Sequence[Array], generator: np.random.Generator
+    ) -> list[pd.DataFrame]:
+        """One completed table for each resample, which holds positions in the data."""
+        sources = [np.tile(rows, (len(self._names), 1)) for rows in resamples]
+        for arm, steps in enumerate(self._steps):
+            places = [np.flatnonzero(self.arm[rows] == arm) for rows in resamples]
+            # Resamples of clusters differ in size, so the shorter ones are padded.
+            sizes = np.array([len(place) for place in places])
+            real = np.arange(sizes.max()) < sizes[:, None]
+            own = np.zeros(real.shape, dtype=np.intp)
+            own[real] = np.concatenate([r[p] for r, p in zip(resamples, places, strict=True)])
             donors = chained_donors(
-                codings, self._seen[:, own], self._cycles, self._donors, generator
+                [coding[own] for coding in self._codings(arm)],
+                [step.of_rows(own, real) for step in steps],
+                None if self.cluster is None else copies_apart(self.cluster, own, real),
+                self._cycles,
+                self._donors,
+                generator,
             )
-            source[:, :, places] = np.take_along_axis(own[None], donors, axis=2)
-        incomplete = {n: i for i, n in enumerate(self._names) if not self._seen[i].all()}
-        arrays = {name: self.data[name].array for name in incomplete}
-        tables = []
-        for number, own in enumerate(rows):
-            table = self.data.take(own).copy(deep=False)
-            for name, variable in incomplete.items():
-                table[name] = arrays[name].take(source[variable, number])
-            tables.append(table)
+            for number, (source, place) in enumerate(zip(sources, places, strict=True)):
+                source[:, place] = own[number, donors[:, number, : len(place)]]
+        return self._tables(resamples, sources)
+
+    def _tables(self, resamples: Sequence[Array], sources: list[Array]) -> list[pd.DataFrame]:
+        tables = [self.data.take(rows).copy(deep=False) for rows in resamples]
+        for variable in np.flatnonzero((self._gaps | self._zeros).any(axis=1)):
+            name = self._names[variable]
+            values = self.data[name].array
+            if self._zeros[variable].any():
+                values = values.copy()
+                values[self._zeros[variable]] = False if values.dtype.kind == "b" else 0
+            cut_short = self._gaps[variable] & self.deaths.during(name) & self._pro_rata
+            for table, rows, source in zip(tables, resamples, sources, strict=True):
+                table[name] = values.take(source[variable])
+                if cut_short.any():
+                    share = np.where(cut_short, self.deaths.share_lived(name), 1.0)
+                    table[name] = table[name].to_numpy(dtype=float) * share[rows]
         return tables
 
 
-class Departure:
-    """Shifts and scales of imputed values, for data that are missing not at random.
-
-    This is the pattern-mixture adjustment of Leurent et al. (2018), cited in `tipping_point`.
-    """
-
-    def __init__(
-        self, data: pd.DataFrame, treatment: Hashable | None, shift: Any, scale: Any
-    ) -> None:
-        arms, arm = arms_of(data, treatment)
-        self._changes: dict[Hashable, Array] = {}
-        self.notes: list[str] = []
-        for side, (label, given) in enumerate((("scale", scale), ("shift", shift))):
-            if given is not None and not isinstance(given, Mapping):
-                raise CEAError(
-                    f"{label} must map columns to a number, or to a number for each arm."
-                )
-            for name, amounts in (given or {}).items():
-                missing = is_missing(get_column(data, name))
-                if not missing.any():
-                    raise DataError(
-                        f"Column {name!r} has no missing values to {label}. Name one that has."
-                    )
-                self.notes.append(f"Imputed values of {name} have a {label} of {amounts}.")
-                change = self._changes.setdefault(
-                    name, np.repeat([[1.0], [0.0]], len(data), axis=1)
-                )
-                for key, amount in (
-                    amounts if isinstance(amounts, Mapping) else dict.fromkeys(arms, amounts)
-                ).items():
-                    if key not in arms:
-                        raise CEAError(f"{label} names {key!r}, but the arms are {listing(arms)}.")
-                    change[side, missing & (arm == arms.index(key))] = check_number(label, amount)
-
-    def applied(self, table: pd.DataFrame, rows: Array | slice = slice(None)) -> pd.DataFrame:
-        """A completed table of these rows of the data, with its imputed values changed."""
-        table = table.copy(deep=False)
-        for name, (scale, shift) in self._changes.items():
-            values = read_numbers(table[name])
-            if np.isnan(values).any():
-                raise DataError(
-                    f"Column {name!r} was not imputed, so it cannot be shifted. Add it to columns."
-                )
-            table[name] = values * scale[rows] + shift[rows]
-        return table
+def copies_apart(cluster: Array, rows: Array, real: Array) -> Array:
+    """Number the clusters in each resample of ``rows``, so that one drawn twice is two."""
+    codes = np.zeros(rows.shape, dtype=np.intp)
+    for own, drawn, counted in zip(codes, rows, real, strict=True):
+        order = np.argsort(drawn[counted], kind="stable")
+        patients = drawn[order]
+        copy = np.arange(len(order)) - np.searchsorted(patients, patients)
+        own[order] = np.unique(cluster[patients] * len(order) + copy, return_inverse=True)[1]
+    return codes
 
 
 @strict_keywords

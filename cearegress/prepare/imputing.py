@@ -8,9 +8,10 @@ import pandas as pd
 
 from cearegress._arguments import check_count, check_seed, strict_keywords
 from cearegress._arrays import Seed, batches_of
-from cearegress.io.history import with_imputation
+from cearegress.io.history import with_history, with_imputation
 from cearegress.parallel.jobs import run_jobs
-from cearegress.prepare.imputation import Departure, Imputer
+from cearegress.prepare.departures import Departure
+from cearegress.prepare.imputation import Imputer
 
 _VALUES_PER_BATCH = 2**18
 _MOST_PER_BATCH = 25
@@ -22,12 +23,17 @@ def impute(
     *,
     columns: Sequence[Hashable],
     treatment: Hashable | None = None,
+    cluster: Hashable | None = None,
+    death: Hashable | None = None,
+    times: Mapping[Hashable, float | tuple[float, float]] | None = None,
+    death_period: str = "matched",
     m: int = 50,
     rng: Seed = None,
     cycles: int = 10,
     donors: int = 5,
     shift: Mapping[Hashable, Any] | None = None,
     scale: Mapping[Hashable, Any] | None = None,
+    bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> list[pd.DataFrame]:
@@ -44,12 +50,25 @@ def impute(
     Parameters
     ----------
     data : DataFrame
-        One row per patient. It is not changed.
+        One row per patient; `to_wide` makes that from a row per visit. It is not changed.
     columns : list of str
         Every variable of the imputation model, complete predictors included. Text and
         categorical columns are categories; numeric codes are taken as numbers.
     treatment : str, optional
         The arm column. Each arm is imputed on its own.
+    cluster : str, optional
+        The column of clusters, such as sites. Each regression then has a random intercept for
+        each cluster, and the clusters' means of the other incomplete variables as predictors.
+    death : str, optional
+        A column with the time of death, empty for patients who were alive at the last of
+        ``times``. From death on, a blank becomes zero, and no value is a donor or a predictor.
+    times : dict, optional
+        With ``death``, and in its unit: each follow-up column's time, as a number for a visit or a
+        pair for a period, as in ``{"u6": 6, "c6": (0, 6)}``. Other columns belong to the baseline.
+    death_period : {"matched", "pro-rata"}, default "matched"
+        How to fill a gap in the period in which a patient dies: from patients of the arm who died
+        in the same period, or with a survivor's value times the share of the period lived, which
+        leaves out any extra cost of dying.
     m : int, default 50
         The number of completed tables.
     rng : int or numpy.random.Generator, optional
@@ -64,6 +83,9 @@ def impute(
     scale : dict, optional
         Factors for the imputed values, in the same form as ``shift``. With both, a value becomes
         ``value * scale + shift``.
+    bounds : dict, optional
+        The lowest and highest value to which each column may be shifted or scaled, with None for
+        no limit, as in ``{"u12": (None, 1)}``. The tables' notes say how many values were cut.
     n_jobs : int, optional
         The number of joblib workers; -1 uses every core. It does not change the result.
     progress : bool, optional
@@ -73,6 +95,14 @@ def impute(
     -------
     list of DataFrame
         Copies of ``data`` in which observed values are untouched.
+
+    Warns
+    -----
+    DesignWarning
+        If the data seem to hold deaths or repeated patients that the call does not mention, or a
+        category has no observed value of a column.
+    SuspectValueWarning
+        If a shift takes what seems to be a utility above 1.
 
     References
     ----------
@@ -107,11 +137,23 @@ def impute(
     arm
     new therapy  692.7   156.88    0.08       0.02
     """
-    imputer = Imputer(data, treatment, columns, cycles, donors)
-    departure = Departure(imputer.data, treatment, shift, scale)
-    return completed_tables(
+    imputer = Imputer(
+        data,
+        treatment,
+        columns,
+        cycles,
+        donors,
+        cluster=cluster,
+        death=death,
+        times=times,
+        death_period=death_period,
+    )
+    departure = Departure(imputer.data, treatment, shift, scale, bounds, imputer.deaths)
+    tables = completed_tables(
         imputer, departure, check_count("m", m, 1), check_seed(rng), n_jobs, progress
     )
+    notes = departure.ceiling_notes(tables)
+    return [with_history(table, notes) for table in tables]
 
 
 def completed_tables(
@@ -132,11 +174,15 @@ def completed_tables(
         n_jobs=n_jobs,
         progress=progress,
     )
-    notes = [imputer.described(seed), *departure.notes]
-    return [with_imputation(departure.applied(table), notes) for part in parts for table in part]
+    tables = [imputer.recorded(table) for part in parts for table in part]
+    notes = [*imputer.described(seed), *departure.described(tables)]
+    return [
+        with_history(with_imputation(departure.applied(table), notes), imputer.doubts)
+        for table in tables
+    ]
 
 
 def _impute_batch(shared: tuple[Imputer, int], batch: slice) -> list[pd.DataFrame]:
     imputer, seed = shared
-    rows = np.tile(np.arange(len(imputer.data)), (batch.stop - batch.start, 1))
+    rows = [np.arange(len(imputer.data))] * (batch.stop - batch.start)
     return imputer.complete(rows, np.random.default_rng([seed, 1, batch.start]))

@@ -11,39 +11,78 @@ issues and guidance for practice. *Statistics in Medicine* 30, 377-399.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import spatial
 
 from cearegress._arrays import Array, transposed
+from cearegress.prepare.two_level import RIDGE, Membership, RandomIntercepts, identified
 
-# Keeps the regressions solvable when predictors are collinear.
-_RIDGE = 1e-5
+
+@dataclass(frozen=True)
+class Step:
+    """One regression of the chain, which fills a variable in the rows ``wanted`` from ``seen``.
+
+    ``predictors`` are other variables, and ``extra`` holds further regressors for each row.
+    """
+
+    variable: int
+    seen: Array
+    wanted: Array
+    predictors: tuple[int, ...]
+    extra: Array
+
+    def of_rows(self, rows: Array, real: Array) -> "Step":
+        """The step for a batch of these rows, in which those that are not ``real`` take no part."""
+        seen, wanted = self.seen[rows] & real, self.wanted[rows] & real
+        return replace(self, seen=seen, wanted=wanted, extra=self.extra[rows])
 
 
 def _predictions(
-    predictors: Array, targets: Array, seen: Array, generator: np.random.Generator
+    predictors: Array, targets: Array, seen: Array, partial: bool, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Predictions from the fitted coefficients, and from a posterior draw of them."""
+    """Predictions from the fitted coefficients, and from a posterior draw of them.
+
+    A ``partial`` step has only some of an arm's patients, and so may lack whole categories.
+    """
     known = transposed(predictors * seen[..., None])
-    gram = known @ predictors
-    inverse = np.linalg.inv(gram + _RIDGE * seen.sum(axis=1)[:, None, None] * np.eye(gram.shape[1]))
+    gram, ridge = known @ predictors, RIDGE * np.maximum(seen.sum(axis=1), 1)[:, None, None]
+    inverse = np.linalg.inv(gram + ridge * np.eye(gram.shape[1]))
     fitted = predictors @ (inverse @ (known @ targets))
     freedom = np.maximum(seen.sum(axis=1) - np.einsum("bij,bji->b", inverse, gram), 1.0)
     squares = (((targets - fitted) * seen[..., None]) ** 2).sum(axis=1)
     sigma = np.sqrt(squares / generator.chisquare(freedom)[:, None])
     noise = generator.standard_normal((len(gram), gram.shape[1], targets.shape[2]))
-    return fitted, fitted + predictors @ (np.linalg.cholesky(inverse) @ noise * sigma[:, None])
+    noise = np.linalg.cholesky(inverse) @ noise
+    noise = identified(noise, inverse, ridge) if partial else noise
+    return fitted, fitted + predictors @ (noise * sigma[:, None])
+
+
+def _two_level_predictions(
+    predictors: Array,
+    targets: Array,
+    seen: Array,
+    clusters: Membership,
+    generator: np.random.Generator,
+) -> tuple[Array, Array]:
+    """The same with an intercept for each cluster. A category's indicators are fitted apart."""
+    pairs = [
+        RandomIntercepts(predictors, target, seen, clusters).predictions(generator)
+        for target in np.moveaxis(targets, 2, 0)
+    ]
+    fitted, drawn = np.concatenate(pairs, axis=3)
+    return fitted, drawn
 
 
 def _match_numbers(
-    fitted: Array, drawn: Array, seen: Array, donors: int, generator: np.random.Generator
+    fitted: Array, drawn: Array, step: Step, donors: int, generator: np.random.Generator
 ) -> Array:
     """Pick a donor for each missing number, at random among those with the nearest predictions.
 
     Returns the donors' rows, in the order of the missing cells in the flattened batch.
     """
-    batch, rows = seen.shape
+    seen, (batch, rows) = step.seen, step.seen.shape
     # Map data set b's predictions into [b, b + 0.5], so that one sort and one binary search find
     # the neighbours in every data set of the batch.
     low, width = min(fitted.min(), drawn.min()), 2 * max(np.ptp([fitted, drawn]), 1e-300)
@@ -52,7 +91,7 @@ def _match_numbers(
     )
     places = np.flatnonzero(seen)
     places = places[np.argsort(line.ravel()[places], kind="stable")]
-    line, wanted, owner = line.ravel()[places], wanted[~seen], np.nonzero(~seen)[0]
+    line, wanted, owner = line.ravel()[places], wanted[step.wanted], np.nonzero(step.wanted)[0]
     stops = np.cumsum(seen.sum(axis=1))
     first, stop = (stops - seen.sum(axis=1))[owner, None], stops[owner, None]
     near = np.searchsorted(line, wanted)[:, None] + np.arange(-donors, donors)
@@ -70,16 +109,17 @@ def _match_numbers(
 
 
 def _match_categories(
-    fitted: Array, drawn: Array, seen: Array, donors: int, generator: np.random.Generator
+    fitted: Array, drawn: Array, step: Step, donors: int, generator: np.random.Generator
 ) -> Array:
     """Pick a donor for each missing category, by the distance between predicted shares."""
     chosen = []
-    for own_fitted, own_drawn, own_seen in zip(fitted, drawn, seen, strict=True):
-        places = np.flatnonzero(own_seen)
+    for number in np.flatnonzero(step.wanted.any(axis=1)):
+        own_fitted, own_drawn = fitted[number], drawn[number, step.wanted[number]]
+        places = np.flatnonzero(step.seen[number])
         points, cell = np.unique(own_fitted[places].round(10), axis=0, return_inverse=True)
         cell = cell.ravel()
-        ranks = generator.integers(min(donors, len(places)), size=(~own_seen).sum())
-        nearest = spatial.KDTree(points[cell]).query(own_drawn[~own_seen], range(1, donors + 1))[1]
+        ranks = generator.integers(min(donors, len(places)), size=len(own_drawn))
+        nearest = spatial.KDTree(points[cell]).query(own_drawn, range(1, donors + 1))[1]
         wanted = cell[nearest[np.arange(len(ranks)), ranks]]
         sizes = np.bincount(cell)
         within = (np.cumsum(sizes) - sizes)[wanted] + generator.integers(sizes[wanted])
@@ -88,38 +128,57 @@ def _match_categories(
 
 
 def chained_donors(
-    codings: Sequence[Array], seen: Array, cycles: int, donors: int, generator: np.random.Generator
+    codings: Sequence[Array],
+    steps: Sequence[Step],
+    cluster: Array | None,
+    cycles: int,
+    donors: int,
+    generator: np.random.Generator,
 ) -> Array:
     """The row from which each cell takes its value, shaped (variables, batch, rows).
 
     Each variable's coding is shaped (batch, rows, columns): one standardised column for numbers,
-    and indicators for categories. An observed cell takes its own row.
+    and indicators for categories. A cell that no step wants takes its own row. ``cluster`` numbers
+    each row's cluster, for two-level regressions.
     """
-    _, batch, rows = seen.shape
+    batch, rows, _ = codings[0].shape
     ends = np.cumsum([1, *(coding.shape[2] for coding in codings)])
     current = np.concatenate([np.ones((batch, rows, 1)), *codings], axis=2)
-    source = np.array(np.broadcast_to(np.arange(rows), seen.shape))
-    incomplete = [i for i in range(len(codings)) if not seen[i].all()]
+    source = np.array(np.broadcast_to(np.arange(rows), (len(codings), batch, rows)))
+    steps = [step for step in steps if step.wanted.any()]
+    incomplete = {step.variable for step in steps}
+    clusters = None if cluster is None else Membership(cluster)
 
-    def fill(variable: int, chosen: Array) -> None:
-        owner, row = np.nonzero(~seen[variable])
+    def columns(variables: Sequence[int]) -> list[int]:
+        return [column for i in variables for column in range(ends[i], ends[i + 1])]
+
+    def fill(step: Step, chosen: Array) -> None:
+        variable, (owner, row) = step.variable, np.nonzero(step.wanted)
         source[variable, owner, row] = chosen
         current[owner, row, ends[variable] : ends[variable + 1]] = codings[variable][owner, chosen]
 
-    for variable in incomplete:
-        counts, owner = seen[variable].sum(axis=1), np.nonzero(~seen[variable])[0]
+    def predictions(step: Step, targets: Array) -> tuple[Array, Array]:
+        parts = [current.take([0, *columns(step.predictors)], axis=2), step.extra]
+        present = step.seen | step.wanted
+        if clusters is None:
+            predictors = np.concatenate(parts, axis=2)
+            return _predictions(predictors, targets, step.seen, not present.all(), generator)
+        others = current[..., columns([i for i in step.predictors if i in incomplete])]
+        predictors = np.concatenate([*parts, clusters.means(others, present)], axis=2)
+        return _two_level_predictions(predictors, targets, step.seen, clusters, generator)
+
+    for step in steps:
+        counts, owner = step.seen.sum(axis=1), np.nonzero(step.wanted)[0]
         place = (np.cumsum(counts) - counts)[owner] + generator.integers(counts[owner])
-        fill(variable, np.flatnonzero(seen[variable])[place] % rows)
+        fill(step, np.flatnonzero(step.seen)[place] % rows)
     for _ in range(cycles if len(incomplete) > 1 else 1):
-        for variable in incomplete:
-            own = slice(ends[variable], ends[variable + 1])
+        for step in steps:
+            own = slice(ends[step.variable], ends[step.variable + 1])
             if own.start == own.stop:  # one category only, so any donor will do
                 continue
-            predictors = np.delete(current, own, axis=2)
-            fitted, drawn = _predictions(predictors, current[..., own], seen[variable], generator)
+            fitted, drawn = predictions(step, current[..., own])
             if fitted.shape[2] == 1:
-                numbers = fitted[..., 0], drawn[..., 0]
-                fill(variable, _match_numbers(*numbers, seen[variable], donors, generator))
+                fill(step, _match_numbers(fitted[..., 0], drawn[..., 0], step, donors, generator))
             else:
-                fill(variable, _match_categories(fitted, drawn, seen[variable], donors, generator))
+                fill(step, _match_categories(fitted, drawn, step, donors, generator))
     return source

@@ -16,9 +16,13 @@ from cearegress.decision.arm_means import ArmMeans
 from cearegress.estimation.resampling import all_finite, failure_note
 from cearegress.exceptions import BootstrapWarning, CEAError, CEAWarning, warn
 from cearegress.inference.bootstrap import by_cluster, run_bootstrap, stratified
-from cearegress.prepare.imputation import Departure, Imputer
+from cearegress.io.history import imputation_steps
+from cearegress.prepare.departures import Departure
+from cearegress.prepare.imputation import Imputer
 from cearegress.prepare.imputing import completed_tables
+from cearegress.results.fitted import CEResults
 from cearegress.results.pooled import PooledResults, Resamples, pool, unwrapped
+from cearegress.results.resampled_tables import centring_notes, needs_labels
 
 
 @dataclass(frozen=True)
@@ -28,25 +32,32 @@ class _ImputeAndAnalyse:
     analyse: Callable[[pd.DataFrame], Any]
     groupings: list[ArmMeans]
     seed: int
+    labelled: bool
 
     def __call__(self, weights: Array, replicates: slice) -> tuple[Array, ...]:
         generator = np.random.default_rng([self.seed, 2, replicates.start])
         by_arm = np.argsort(self.imputer.arm, kind="stable")
         resamples = [np.repeat(by_arm, counts[by_arm].astype(int)) for counts in weights]
-        # Resamples with the same arm sizes are imputed together.
+        # Resamples with the same arm sizes are imputed together, and so are all two-level ones.
         alike: dict[tuple[int, ...], list[int]] = {}
         for number, rows in enumerate(resamples):
             if self.imputer.has_donors(rows):
-                alike.setdefault(tuple(np.bincount(self.imputer.arm[rows])), []).append(number)
+                sizes = tuple(np.bincount(self.imputer.arm[rows]))
+                alike.setdefault(sizes if self.imputer.cluster is None else (), []).append(number)
         found = [np.full((len(weights), *means.values.shape), np.nan) for means in self.groupings]
-        errors = np.full(len(weights), "An arm had no observed value of a column.", dtype=object)
+        reason = "An arm had no observed value of a column"
+        if self.imputer.deaths.name is not None:
+            reason += ", or none from a patient who died in its period; see death_period="
+        errors = np.full(len(weights), reason, dtype=object)
         for numbers in alike.values():
-            tables = self.imputer.complete(np.array([resamples[i] for i in numbers]), generator)
+            tables = self.imputer.complete([resamples[i] for i in numbers], generator)
             for number, table in zip(numbers, tables, strict=True):
-                table = self.departure.applied(table, resamples[number]).reset_index(drop=True)
+                table = self.departure.applied(table, resamples[number])
+                table = table if self.labelled else table.reset_index(drop=True)
                 try:
-                    for values, means in zip(found, self._analysed(table), strict=True):
-                        values[number] = means
+                    with self.departure.blamed([table]):
+                        for values, means in zip(found, self._analysed(table), strict=True):
+                            values[number] = means
                 except CEAError as error:
                     errors[number] = str(error)
         return errors, *found
@@ -69,6 +80,10 @@ def bootstrap_imputed(
     *,
     columns: Sequence[Hashable],
     treatment: Hashable | None = None,
+    cluster: Hashable | None = None,
+    death: Hashable | None = None,
+    times: Mapping[Hashable, float | tuple[float, float]] | None = None,
+    death_period: str = "matched",
     reps: int = 2000,
     m: int = 50,
     by: By = None,
@@ -77,6 +92,7 @@ def bootstrap_imputed(
     donors: int = 5,
     shift: Mapping[Hashable, Any] | None = None,
     scale: Mapping[Hashable, Any] | None = None,
+    bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> PooledResults:
@@ -88,12 +104,26 @@ def bootstrap_imputed(
         One row per patient, with the visit-level values.
     analyse : callable
         Takes a completed table, derives any totals, and returns fitted results. If they are
-        clustered, whole clusters are resampled.
+        clustered, whole clusters are resampled. It is first tried on shuffled and repeated rows,
+        and refused if it would mix patients up.
     columns : list of str
         Every variable of the imputation model, complete predictors included. Text and categorical
         columns are categories; numeric codes are taken as numbers.
     treatment : str, optional
         The arm column. Each arm is imputed on its own.
+    cluster : str, optional
+        The column of clusters, for two-level imputation as in `impute`. Whole clusters are then
+        resampled, and one that is drawn twice is imputed as two.
+    death : str, optional
+        A column with the time of death, empty for patients who were alive at the last of
+        ``times``. From death on, a blank becomes zero, and no value is a donor or a predictor.
+    times : dict, optional
+        With ``death``, and in its unit: each follow-up column's time, as a number for a visit or a
+        pair for a period, as in ``{"u6": 6, "c6": (0, 6)}``. Other columns belong to the baseline.
+    death_period : {"matched", "pro-rata"}, default "matched"
+        How to fill a gap in the period in which a patient dies: from patients of the arm who died
+        in the same period, or with a survivor's value times the share of the period lived, which
+        leaves out any extra cost of dying.
     reps : int, default 2000
         The number of resamples.
     m : int, default 50
@@ -112,6 +142,9 @@ def bootstrap_imputed(
     scale : dict, optional
         Factors for the imputed values, in the same form as ``shift``. With both, a value becomes
         ``value * scale + shift``.
+    bounds : dict, optional
+        The lowest and highest value to which each column may be shifted or scaled, with None for
+        no limit, as in ``{"u12": (None, 1)}``. The notes say how many values were cut.
     n_jobs : int, optional
         The number of joblib workers; -1 uses every core. It does not change the result.
     progress : bool, optional
@@ -122,6 +155,11 @@ def bootstrap_imputed(
     PooledResults
         With replicates for ``method="percentile"``, ``draws`` and the plane. Probabilities and
         EVPI follow Rubin's rules, since one imputation a resample overstates the uncertainty.
+
+    Warns
+    -----
+    BootstrapWarning
+        If replicates fail, or do not centre on the estimate.
 
     References
     ----------
@@ -149,29 +187,36 @@ def bootstrap_imputed(
     arm
     new therapy    1014.0   70.0  2203.0
     """
-    imputer = Imputer(data, treatment, columns, cycles, donors)
-    departure, seed = Departure(imputer.data, treatment, shift, scale), check_seed(rng)
-    reps = check_count("reps", reps, 2)
-    pooled = pool(
-        map(
-            analyse,
-            completed_tables(imputer, departure, check_count("m", m, 2), seed, n_jobs, False),
-        )
+    imputer = Imputer(
+        data,
+        treatment,
+        columns,
+        cycles,
+        donors,
+        cluster=cluster,
+        death=death,
+        times=times,
+        death_period=death_period,
     )
+    departure = Departure(imputer.data, treatment, shift, scale, bounds, imputer.deaths)
+    seed, reps = check_seed(rng), check_count("reps", reps, 2)
+    tables = completed_tables(imputer, departure, check_count("m", m, 2), seed, n_jobs, False)
+    with departure.blamed(tables):
+        pooled = pool(map(analyse, tables))
+    notes = departure.ceiling_notes(tables)
     first = pooled._members[0]
     if first._posterior:
         raise CEAError("A posterior needs no bootstrap. Use pool, which mixes its draws.")
-    keys, cluster = [np.arange(len(imputer.arm))] * 2, first.model.patients.cluster
-    if cluster is None:
+    keys, units = [np.arange(len(imputer.arm))] * 2, _resampled_clusters(first, imputer, cluster)
+    if units is None:
         resampler = stratified(seed, imputer.arm, keys)
-    elif first.model.patients.index.equals(imputer.data.index):
-        resampler = by_cluster(seed, cluster, imputer.arm, keys)
     else:
-        raise CEAError("To resample clusters, analyse must keep every row of the data, in order.")
+        resampler = by_cluster(seed, units, imputer.arm, keys)
     groupings = [
         pooled._arm_means(names) for names in dict.fromkeys([*pooled._groupings(), by_columns(by)])
     ]
-    task = _ImputeAndAnalyse(imputer, departure, analyse, groupings, seed)
+    labelled = needs_labels(analyse, tables[0], first)
+    task = _ImputeAndAnalyse(imputer, departure, analyse, groupings, seed, labelled)
     errors, *found = run_bootstrap(
         task,
         resampler,
@@ -183,12 +228,32 @@ def bootstrap_imputed(
     usable = np.logical_and.reduce([all_finite(values) for values in found])
     commonest = "".join(error for error, _ in Counter(errors[~usable]).most_common(1))
     note = failure_note(usable, f"most often with: {commonest.rstrip('.')}")
-    unit = "within arms" if cluster is None else "of whole clusters"
+    unit = "within arms" if units is None else "of whole clusters"
     failed = int((~usable).sum())
+    draws = {means.by: values[usable] for means, values in zip(groupings, found, strict=True)}
+    notes += [warn(note, BootstrapWarning)] if note else []
+    notes += centring_notes(pooled._arm_means(()), draws[()])
     resampled = Resamples(
-        {means.by: values[usable] for means, values in zip(groupings, found, strict=True)},
+        draws,
         f"{reps:,} replicates {unit}, each imputed once ({failed:,} failed), seed {seed}",
-        [warn(note, BootstrapWarning)] if note else [],
-        (imputer.described(seed), *departure.notes),
+        notes,
+        imputation_steps(tables[0])[len(imputation_steps(imputer.data)) :],
     )
     return PooledResults(pooled._members, resampled)
+
+
+def _resampled_clusters(fit: CEResults, imputer: Imputer, name: Hashable | None) -> Array | None:
+    """The analysis's clusters, or else the imputation's."""
+    units = fit.model.patients.cluster
+    if units is None:
+        return imputer.cluster
+    if not fit.model.patients.index.equals(imputer.data.index):
+        raise CEAError("To resample clusters, analyse must keep every row of the data, in order.")
+    if imputer.cluster is not None:
+        pairs = np.unique(np.c_[imputer.cluster, units], axis=0)
+        if len(pairs) > imputer.cluster.max() + 1:
+            raise CEAError(
+                f"The clusters of the analysis split those of {name!r}, so they cannot be "
+                f"resampled whole. Fit with cov_kwds={{'groups': {name!r}}}."
+            )
+    return units

@@ -1,6 +1,6 @@
 """How far imputed values must be wrong to change the decision."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,10 @@ from cearegress._arguments import check_number, check_wtp, strict_keywords
 from cearegress._arrays import Array
 from cearegress.data.rows import as_frame
 from cearegress.exceptions import CEAError
-from cearegress.prepare.imputation import Departure, column_names
+from cearegress.io.history import imputation_model
+from cearegress.prepare.deaths import Deaths
+from cearegress.prepare.departures import Departure
+from cearegress.prepare.imputation import column_names
 from cearegress.results.pooled import pool
 
 
@@ -26,6 +29,21 @@ def _crossing(amounts: Array, values: Array, neutral: float) -> float:
     return float(points[np.abs(points - neutral).argmin()]) if len(points) else np.nan
 
 
+def _check_deaths(
+    imputations: Sequence[pd.DataFrame], deaths: Deaths, names: Sequence[Hashable]
+) -> None:
+    """Refuse to change tables that were imputed with another view of deaths than this call's."""
+    for table in imputations:
+        record = imputation_model(table)
+        if record and record["death"] is not None and deaths.name is None:
+            raise CEAError(
+                f"These tables were imputed with death={record['death']!r}. Pass the same death= "
+                "and times= here, so that the zeros after death do not change."
+            )
+        if deaths.name is not None:
+            deaths.check_completed(table, names)
+
+
 @strict_keywords
 def tipping_point(
     data: pd.DataFrame,
@@ -38,6 +56,9 @@ def tipping_point(
     arms: Sequence[Hashable] | None = None,
     shift: Sequence[float] | None = None,
     scale: Sequence[float] | None = None,
+    bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
+    death: Hashable | None = None,
+    times: Mapping[Hashable, float | tuple[float, float]] | None = None,
     alpha: float = 0.05,
 ) -> pd.DataFrame:
     """Tabulate net benefit while the imputed values are shifted or scaled.
@@ -67,6 +88,13 @@ def tipping_point(
         The amounts to add to the imputed values. Give either this or ``scale``.
     scale : list of float, optional
         The factors by which to multiply the imputed values.
+    bounds : dict, optional
+        The lowest and highest value to which each column may be changed, with None for no limit,
+        as in ``{"u12": (None, 1)}``.
+    death : str, optional
+        A column with the time of death, as in `impute`. The zeros after death do not change.
+    times : dict, optional
+        With ``death``, each follow-up column's visit or period, as in `impute`.
     alpha : float, default 0.05
         One minus the confidence level.
 
@@ -74,7 +102,8 @@ def tipping_point(
     -------
     DataFrame
         By arm and amount, the columns of ``inb``. ``tipping_point`` is the interpolated amount at
-        which that arm's INB is zero; it is missing if the amounts do not reach one.
+        which that arm's INB is zero; it is missing if the amounts do not reach one. With
+        ``bounds``, ``cut`` is the number of values cut to them, on average in one imputation.
 
     References
     ----------
@@ -118,17 +147,23 @@ def tipping_point(
         raise CEAError("imputations must be completed copies of data, with the same rows.")
     amounts, value = np.unique([check_number(kind, x) for x in given]), check_wtp([wtp])[0]
     chosen = None if arms is None else column_names(arms, None)
+    deaths = Deaths(data, death, times)
+    _check_deaths(imputations, deaths, column_names(columns, treatment))
     tables = {}
     for amount in amounts.tolist():
         change = dict.fromkeys(
             column_names(columns, treatment),
             amount if chosen is None else dict.fromkeys(chosen, amount),
         )
-        departure = Departure(
-            data, treatment, *((change, None) if kind == "shift" else (None, change))
-        )
-        pooled = pool([analyse(departure.applied(table)) for table in imputations])
+        added, factor = (change, None) if kind == "shift" else (None, change)
+        departure = Departure(data, treatment, added, factor, bounds, deaths)
+        changed = [departure.applied(table) for table in imputations]
+        with departure.blamed(changed):
+            pooled = pool(map(analyse, changed))
+        departure.ceiling_notes(changed)
         tables[amount] = pooled.inb(value, alpha=alpha)
+        if bounds:
+            tables[amount]["cut"] = sum(departure.cut(imputations).values()) / len(imputations)
     table = pd.concat(tables, names=[kind]).swaplevel()
     compared = len(table) // len(amounts)
     estimates = table["estimate"].to_numpy().reshape(-1, compared).T

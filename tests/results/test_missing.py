@@ -88,6 +88,7 @@ def test_pbs_visits_clusters_and_missing_values(real):
     assert 10 < pooled.inb(20_000).df.item() < 21
 
 
+@pytest.mark.filterwarnings("ignore:.*their imputations are unreliable")
 @settings(max_examples=15)
 @given(st.integers(0, 1000), st.sampled_from([None, "numpy_nullable", "pyarrow"]))
 def test_only_gaps_change_and_only_to_the_arms_own_values(seed, backend):
@@ -180,7 +181,7 @@ def test_rubins_rules_by_hand(trial):
 def test_every_model_pools(trial, family, options, settings):
     fits = [
         family.from_formula(FORMULAS, t, **ARMS, **options).fit(**settings)
-        for t in cea.impute(with_gaps(trial), **MODEL, m=3, rng=1)
+        for t in cea.impute(with_gaps(trial), **MODEL, cluster=options.get("centre"), m=3, rng=1)
     ]
     pooled, each = cea.pool(fits), pd.concat([res.inb(2e4) for res in fits])
     assert pooled.inb(2e4).estimate.item() == pytest.approx(each.estimate.mean())
