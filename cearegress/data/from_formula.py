@@ -32,6 +32,7 @@ from cearegress.data.formula import (
     subtracted_columns,
 )
 from cearegress.data.further import Further, split_further
+from cearegress.data.left_out import left_out
 from cearegress.data.plausible import codes_in_columns
 from cearegress.data.rows import Rows, as_frame, complete_rows
 from cearegress.data.sample import Equation, Layout, Patients, Sample
@@ -155,6 +156,11 @@ def sample_from_formula(
         weights=shares,
         further=further,
     )
+    groupings = [
+        *_covariate_names(factors.values(), treatment),
+        *candidates,
+        *(name for name, codes in others.items() if codes is not None),
+    ]
     layout = Layout(
         treatment,
         rows.arms,
@@ -169,6 +175,7 @@ def sample_from_formula(
         tuple(steps),
         _suspect_values(outcomes, factors.values(), columns),
         imputation_steps(data),
+        *left_out(data, treatment, factors.values(), modifiers, weights, groupings),
     )
     check_designs(layout, patients)
     return Sample(layout, patients)

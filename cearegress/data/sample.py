@@ -62,6 +62,10 @@ class Layout:
         Doubts about values, of which each fit that succeeds warns.
     imputation : tuple of str
         How the table's missing values were filled in, if they were.
+    left_out : tuple of str
+        A message for each term that this imputation left out, of which `pool` warns.
+    ungrouped : tuple of str
+        The columns that could define subgroups or clusters, but did not in the imputation.
     """
 
     treatment: Hashable | None
@@ -77,6 +81,8 @@ class Layout:
     steps: tuple[str, ...] = ()
     suspect: tuple[str, ...] = ()
     imputation: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+    ungrouped: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
