@@ -175,11 +175,12 @@ def increment_limits(means: ArmMeans, method: str, alpha: float) -> pd.DataFrame
     return pd.DataFrame(limits.reshape(-1, 2), index=index, columns=["lower", "upper"])
 
 
-def draws_table(means: ArmMeans) -> pd.DataFrame:
-    """The draws of the means in long form."""
-    if means.draws is None:
-        raise CEAError("These results carry no draws. Call bootstrap() first.")
-    draws = means.draws.values
+def draws_table(means: ArmMeans, draws: Array | None = None) -> pd.DataFrame:
+    """These draws of the means, by default their own, in long form."""
+    if draws is None:
+        if means.draws is None:
+            raise CEAError("These results carry no draws. Call bootstrap() first.")
+        draws = means.draws.values
     if means.unknown is not None:
         draws = np.where(means.unknown[..., :1], np.nan, draws)
     return long_table(means.arms, means.by, means.groups, draws)

@@ -3,24 +3,28 @@
 import copy
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from cearegress._arguments import check_wtp, strict_keywords
-from cearegress._arrays import Array
+from cearegress._arguments import check_count, check_seed, check_wtp, strict_keywords
+from cearegress._arrays import Array, Seed
 from cearegress.data.subgroups import By
 from cearegress.decision.arm_means import ArmMeans, Draws
 from cearegress.decision.labels import make_index
+from cearegress.decision.pooled_draws import mixed_replicates
 from cearegress.exceptions import CEAError
 from cearegress.inference.combinations import Scalar
 from cearegress.inference.freedom import BarnardRubin, Freedom
+from cearegress.inference.intervals import ANALYTIC_METHODS, BOOTSTRAP_METHODS
 from cearegress.inference.rubin import rubin
 from cearegress.report.text_table import Table
-from cearegress.results import saving
+from cearegress.results import pooled_accounts, saving
 from cearegress.results.fitted import CEResults
-from cearegress.results.published import Estimates
+from cearegress.results.pooled_parameters import PooledParameters
+from cearegress.results.pooled_predictions import PooledPredictions
+from cearegress.results.source import DEFAULT_REPS
 from cearegress.results.wrapper import CEResultsWrapper
 
 
@@ -61,8 +65,11 @@ def _with_shared_findings(parts: list[ArmMeans]) -> ArmMeans:
     return replace(means, unknown=np.asarray(unknown), unknown_note=lacking[0].unknown_note)
 
 
-class PooledResults(Estimates):
+class PooledResults(PooledParameters, PooledPredictions):
     """The tables of a results object, pooled over imputations. `pool` returns one.
+
+    What belongs to one fit alone, such as ``llf``, ``resid`` or a model's own tables, raises
+    `~cearegress.exceptions.UnavailableError` with the reason.
 
     Attributes
     ----------
@@ -117,8 +124,9 @@ class PooledResults(Estimates):
         notes = list(dict.fromkeys(note for item in results for note in item._description.notes))
         if len(notes) > 8:
             notes = [*notes[:8], f"The imputations gave {len(notes) - 8} more notes; see .results."]
-        if first._replicates is not None:
-            notes.append("Each imputation's own bootstrap is not used; see bootstrap_imputed.")
+        if not resampled:
+            facts |= pooled_accounts.bootstrap_facts(results)
+            notes += pooled_accounts.bootstrap_notes(results)
         if resampled:
             facts["Bootstrap"], notes = resampled.fact, [*notes, *resampled.notes]
         raw = [item._fit.unadjusted for item in results]
@@ -151,12 +159,127 @@ class PooledResults(Estimates):
         return np.concatenate([m._fit.posterior.draws for m in self._members if m._fit.posterior])
 
     def _parameters(self, method: str) -> dict[str, Scalar]:
-        if method != "credible":
-            return super()._parameters(method)
-        plain = super()._parameters("wald").items()
+        plain = super()._parameters("wald")
+        if not self._posterior:
+            self._members[0]._sampling.check_parameters(np.ones(len(plain), dtype=bool))
+        if method in ANALYTIC_METHODS:
+            return plain
+        if self._resamples:
+            raise CEAError(
+                "bootstrap_imputed keeps replicates of the means, not of the parameters. "
+                "Set target=."
+            )
+        draws = self._draws() if self._posterior else self._parameter_replicates()
         return {
-            name: replace(x, draws=d) for (name, x), d in zip(plain, self._draws().T, strict=True)
+            name: replace(x, draws=d) for (name, x), d in zip(plain.items(), draws.T, strict=True)
         }
+
+    def _parameter_replicates(self) -> Array:
+        kept = [own.params[own.succeeded] for m in self._members if (own := m._replicates)]
+        return mixed_replicates(np.array([item.params for item in self._members]), kept)
+
+    @property
+    def _posterior(self) -> bool:
+        return self._members[0]._posterior
+
+    @property
+    def _methods(self) -> tuple[str, ...]:
+        own = self._members[0]._methods
+        return own if self._posterior else (*ANALYTIC_METHODS, "percentile")
+
+    def _for_method(self, method: str | None, *args: Any, **kwargs: Any) -> tuple[Self, str]:
+        if method in ("profile", *BOOTSTRAP_METHODS) and method not in self._methods:
+            raise CEAError(pooled_accounts.why_no_method(method, self._methods))
+        return super()._for_method(method, *args, **kwargs)
+
+    def _resampled(
+        self, reps: int | None, rng: Seed, n_jobs: int | None, progress: bool | None
+    ) -> Self:
+        if reps is None and rng is None and self._arm_means(()).draws is not None:
+            return self
+        if self._resamples:
+            raise CEAError(
+                "These replicates were each imputed afresh. Leave out reps and rng, or call "
+                "bootstrap_imputed again."
+            )
+        count, reps = len(self._members), DEFAULT_REPS if reps is None else reps
+        each = max(2, -(-check_count("reps", reps, 2) // count))
+        seeds = np.random.default_rng([check_seed(rng), 4]).integers(2**63, size=count).tolist()
+        pairs = zip(self._members, seeds, strict=True)
+        return type(self)([item._resampled(each, seed, n_jobs, progress) for item, seed in pairs])
+
+    def __getattr__(self, name: str) -> Any:
+        # Python also comes here when a property refuses, and its reason must be kept.
+        if name.startswith("_") or hasattr(type(self), name) or name not in dir(self._members[0]):
+            return object.__getattribute__(self, name)
+        raise pooled_accounts.unavailable(name)
+
+    @property
+    def failed_replicates(self) -> int:
+        """How many replicates of the imputations' own bootstraps could not be fitted."""
+        if self._resamples:
+            raise pooled_accounts.unavailable("failed_replicates")
+        return sum(item.failed_replicates for item in self._members)
+
+    @property
+    def rhat(self) -> float:
+        """The largest R-hat among the imputations' posteriors."""
+        return max(item.rhat for item in self._members)
+
+    @property
+    def effective_sample_size(self) -> float:
+        """The smallest effective sample size among the imputations' posteriors."""
+        return min(item.effective_sample_size for item in self._members)
+
+    @strict_keywords
+    def bootstrap(
+        self,
+        reps: int = DEFAULT_REPS,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Bootstrap each imputation's fit, and pool the replicates.
+
+        The imputations' replicates are spread apart until their covariance is that of Rubin's
+        rules. Percentile intervals from them follow the data's skewness, but have no correction for
+        few imputations or clusters.
+
+        Parameters
+        ----------
+        reps : int, default 2000
+            The number of replicates in all, rounded up to be shared equally among the imputations.
+        rng : int or numpy.random.Generator, optional
+            The seed. One seed gives the same replicates for any ``n_jobs``.
+        n_jobs : int, optional
+            The number of joblib workers; -1 uses every core.
+        progress : bool, optional
+            Whether to show a progress bar; by default, on long runs in terminals and notebooks.
+
+        Returns
+        -------
+        PooledResults
+            With replicates for ``method="percentile"``, `draws` and the plane. Estimates, standard
+            errors, probabilities and EVPI still follow Rubin's rules.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> trial.loc[:39, "qaly"] = None
+        >>> tables = cea.impute(trial, treatment="arm", columns=["age", "cost", "qaly"], m=5, rng=1)
+        >>> pooled = cea.pool(
+        ...     cea.SURRatioModel.from_formula(
+        ...         "cost + qaly ~ arm + age", table, treatment="arm", control="usual care"
+        ...     ).fit()
+        ...     for table in tables
+        ... )
+        >>> draws = pooled.bootstrap(500, rng=1).draws()
+        >>> draws["draw"].nunique(), draws.attrs["source"]
+        (500, 'the bootstrap')
+        """
+        return self._resampled(check_count("reps", reps, 2), rng, n_jobs, progress)
 
     def _fixed_effect_problem(self, names: tuple[Hashable, ...]) -> str | None:
         return self._members[0]._fixed_effect_problem(names)
@@ -186,13 +309,14 @@ class PooledResults(Estimates):
                 covariance=covariance,
                 draws=Draws(draws, posterior=True),
             )
+        estimates, mixed = np.array([part.values for part in parts]), None
         values, covariance, freedom = rubin(
-            np.array([part.values for part in parts]),
-            np.array([part.covariance for part in parts]),
-            self._or_complete(first.df),
+            estimates, np.array([part.covariance for part in parts]), self._or_complete(first.df)
         )
+        if len(replicates := [part.draws.values for part in parts if part.draws]) == len(parts):
+            mixed = Draws(mixed_replicates(estimates, replicates))
         return replace(
-            first, counts=counts, values=values, covariance=covariance, df=freedom, draws=None
+            first, counts=counts, values=values, covariance=covariance, df=freedom, draws=mixed
         )
 
     def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
@@ -369,6 +493,8 @@ def pool(results: Iterable[Any]) -> PooledResults:
     -------
     PooledResults
         By Rubin's rules with Barnard-Rubin degrees of freedom; for posteriors, by mixing draws.
+        If every fit was bootstrapped, their replicates give `draws`, the plane and percentile
+        intervals.
 
     References
     ----------

@@ -7,15 +7,19 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from cearegress._arguments import check_number, listing, strict_keywords
+from cearegress._arguments import check_count, check_number, check_seed, listing, strict_keywords
 from cearegress._arrays import Seed
+from cearegress.data.subgroups import By
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.comparisons import draws_table
+from cearegress.decision.pooled_draws import T_SOURCE, has_only_t, t_draws
 from cearegress.exceptions import CEAError, UnavailableError
 from cearegress.inference.combinations import Joint, Scalar
 from cearegress.inference.intervals import ANALYTIC_METHODS, BOOTSTRAP_METHODS, STUDENTISED_METHODS
 from cearegress.report.description import Coefficients, Description
 from cearegress.report.record import read_record
 from cearegress.results.reporting import Reporting
+from cearegress.results.source import DEFAULT_REPS
 
 
 class Estimates(Reporting):
@@ -85,6 +89,62 @@ class Estimates(Reporting):
         """
         names = list(self._coefficients.names)
         return pd.DataFrame(self._coefficients.covariance, index=names, columns=names, copy=True)
+
+    @strict_keywords
+    def draws(self, by: By = None, *, reps: int | None = None, rng: Seed = None) -> pd.DataFrame:
+        """Draws of the arm means: bootstrap replicates, posterior draws, or else simulated ones.
+
+        Results pooled by Rubin's rules that have no replicates give draws from their multivariate t
+        distribution. Those show its uncertainty, but none of the data's skewness.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Columns that define subgroups.
+        reps : int, optional
+            The number of draws from the t distribution; by default 2,000.
+        rng : int or numpy.random.Generator, optional
+            Their seed; by default a fixed one, so repeated calls agree.
+
+        Returns
+        -------
+        DataFrame
+            In long form: ``draw``, ``arm``, any subgroup columns, ``cost`` and ``effect``.
+            ``attrs["source"]`` says what the draws come from.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> trial.loc[:39, "qaly"] = None
+        >>> tables = cea.impute(trial, treatment="arm", columns=["age", "cost", "qaly"], m=5, rng=1)
+        >>> pooled = cea.pool(
+        ...     cea.SURRatioModel.from_formula(
+        ...         "cost + qaly ~ arm + age", table, treatment="arm", control="usual care"
+        ...     ).fit()
+        ...     for table in tables
+        ... )
+        >>> draws = pooled.draws()
+        >>> draws.shape, draws.attrs["source"]
+        ((4000, 4), 'the pooled t distribution')
+        """
+        means = self._grouped(by, compared=False)
+        if has_only_t(means):
+            count = check_count("reps", DEFAULT_REPS if reps is None else reps, 1)
+            values = t_draws(means, count, check_seed(0 if rng is None else rng))
+            table, source = draws_table(means, values), T_SOURCE
+        elif means.draws is None:
+            raise CEAError(
+                "These estimates carry no draws, and no patients to resample. With the data, "
+                "bootstrap the fit before to_json(). ceac() and evpi() need no draws."
+            )
+        elif reps is not None or rng is not None:
+            raise CEAError("These results carry their own draws, so leave out reps and rng.")
+        else:
+            table = draws_table(means)
+            source = "the posterior" if means.posterior else "the bootstrap"
+        table.attrs["source"] = source
+        return table
 
     @property
     def _description(self) -> Description:

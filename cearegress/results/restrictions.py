@@ -28,6 +28,10 @@ class Restrictions(LikelihoodModelResults):
     def _freedom(self) -> Freedom:
         raise NotImplementedError
 
+    def _joint_degrees(self, matrix: Array) -> float:
+        """Hotelling's degrees of freedom for these restrictions."""
+        return fewest_degrees(self._freedom, matrix)
+
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values of the parameters."""
@@ -197,9 +201,7 @@ class Restrictions(LikelihoodModelResults):
             df_constraints = rank if df_constraints is None else df_constraints
         if self._freedom != np.inf and use_f is not False:
             gap, count = matrix @ self.params - values.ravel(), df_constraints or len(matrix)
-            f, df, _ = joint_test(
-                float(gap @ invcov @ gap), count, fewest_degrees(self._freedom, matrix)
-            )
+            f, df, _ = joint_test(float(gap @ invcov @ gap), count, self._joint_degrees(matrix))
             return ContrastResults(F=f, df_denom=df, df_num=count)
         return super().wald_test(
             (matrix, values),

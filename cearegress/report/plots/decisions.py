@@ -11,6 +11,7 @@ from cearegress._linear import correlate
 from cearegress.decision import acceptability, comparisons
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.frontier import frontier_table
+from cearegress.decision.pooled_draws import T_SOURCE, has_only_t, t_draws
 from cearegress.report import numbers
 from cearegress.report.plots import style
 from cearegress.report.plots.style import GUIDE, Units
@@ -41,15 +42,26 @@ def _interval_name(means: ArmMeans, alpha: float) -> str:
     return f"{numbers.level(alpha)} {'credible' if means.posterior else 'confidence'}"
 
 
+def _simulated_cloud(draws: Array, colour: str, ax: Any) -> None:
+    # With few degrees of freedom, the farthest draws must not set the axes' limits.
+    limits = ax.dataLim.frozen()
+    ax.scatter(*draws.T[::-1], s=6, color=colour, alpha=0.25, linewidths=0, rasterized=True)
+    ax.dataLim.set(limits)
+    ax.update_datalim(np.quantile(draws[:, ::-1], [0.005, 0.995], axis=0))
+
+
 def plane(means: ArmMeans, wtp: Array, alpha: float, units: Units, ax: Any) -> Any:
-    """Increments, as draws if there are any and otherwise as ellipses."""
+    """Increments, as draws if there are any and otherwise as ellipses; pooled ones have both."""
     comparisons.require_comparison(means)
     ax, legend = style.axes(ax, 4.8), []
+    simulated = t_draws(means, _MOST_POINTS, 0) if has_only_t(means) else None
     for series, cell in enumerate(means.cells(first_arm=1), start=1):
         pair, colour = means.increment(*cell), style.colour(series)
         if pair.draws is not None:
             shown = pair.draws[:: -(-len(pair.draws) // _MOST_POINTS)]
             ax.scatter(*shown.T[::-1], s=6, color=colour, alpha=0.25, linewidths=0, rasterized=True)
+        elif simulated is not None and pair.has_variance:
+            _simulated_cloud(simulated[:, cell[1], cell[0]] - simulated[:, cell[1], 0], colour, ax)
         # Beside draws that are too tight or too wide, the ellipse shows the true uncertainty.
         if outlined := pair.has_variance and not means.draws_suffice(cell[1]):
             df = pair.fewest_df
@@ -65,6 +77,9 @@ def plane(means: ArmMeans, wtp: Array, alpha: float, units: Units, ax: Any) -> A
         )
         spread = f" ({numbers.level(alpha)} ellipse)" if outlined else ""
         legend.append((point, f"{_name(means, *cell)} vs {means.arms[0]}{spread}"))
+    if simulated is not None:
+        (dot,) = ax.plot([], [], ".", color=GUIDE["color"], alpha=0.5)
+        legend.append((dot, f"Draws from {T_SOURCE}"))
     # Show some of every quadrant, with room in the corners for their names.
     for (low, high), limit in zip(
         (ax.dataLim.intervalx, ax.dataLim.intervaly), (ax.set_xlim, ax.set_ylim), strict=True
