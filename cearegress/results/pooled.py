@@ -188,7 +188,8 @@ class PooledResults(PooledParameters, PooledPredictions):
         return own if self._posterior else (*ANALYTIC_METHODS, "percentile")
 
     def _for_method(self, method: str | None, *args: Any, **kwargs: Any) -> tuple[Self, str]:
-        if method in ("profile", *BOOTSTRAP_METHODS) and method not in self._methods:
+        lacking = method in ("profile", *BOOTSTRAP_METHODS) and method not in self._methods
+        if method and lacking and not self._posterior:
             raise CEAError(pooled_accounts.why_no_method(method, self._methods))
         return super()._for_method(method, *args, **kwargs)
 
