@@ -39,6 +39,7 @@ from cearegress.prepare.discounting import discount
 from cearegress.prepare.imputation import missingness
 from cearegress.prepare.imputing import impute
 from cearegress.prepare.qalys import qaly
+from cearegress.prepare.reshaping import to_wide
 from cearegress.results.comparison import compare
 from cearegress.results.fitted import CEResults
 from cearegress.results.imputed_bootstrap import bootstrap_imputed
@@ -106,4 +107,5 @@ __all__ = [
     "read_trial",
     "simulation_study",
     "tipping_point",
+    "to_wide",
 ]

@@ -218,6 +218,7 @@ def methods(res, tmp_path):
     return text[text.index("Methods") : text.index("The analysis used")]
 
 
+@pytest.mark.filterwarnings("ignore:.*Impute again")
 def test_the_methods_state_what_changed_the_numbers(gaps, tmp_path):
     tables = cea.impute(gaps, shift={"qaly": {NEW: -0.3}}, **IMPUTATION)
     options = {"subset": gaps.age > 60, "weights": "weight", **ARMS}

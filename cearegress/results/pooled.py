@@ -14,7 +14,7 @@ from cearegress.data.subgroups import By
 from cearegress.decision.arm_means import ArmMeans, Draws
 from cearegress.decision.labels import make_index
 from cearegress.decision.pooled_draws import mixed_replicates
-from cearegress.exceptions import CEAError
+from cearegress.exceptions import CEAError, DesignWarning, warn
 from cearegress.inference.combinations import Scalar
 from cearegress.inference.freedom import BarnardRubin, Freedom
 from cearegress.inference.intervals import ANALYTIC_METHODS, BOOTSTRAP_METHODS
@@ -22,6 +22,7 @@ from cearegress.inference.rubin import rubin
 from cearegress.report.text_table import Table
 from cearegress.results import pooled_accounts, saving
 from cearegress.results.fitted import CEResults
+from cearegress.results.imputation_check import imputation_problems, subgroup_problems
 from cearegress.results.pooled_parameters import PooledParameters
 from cearegress.results.pooled_predictions import PooledPredictions
 from cearegress.results.source import DEFAULT_REPS
@@ -124,6 +125,7 @@ class PooledResults(PooledParameters, PooledPredictions):
         notes = list(dict.fromkeys(note for item in results for note in item._description.notes))
         if len(notes) > 8:
             notes = [*notes[:8], f"The imputations gave {len(notes) - 8} more notes; see .results."]
+        notes += imputation_problems(first)
         if not resampled:
             facts |= pooled_accounts.bootstrap_facts(results)
             notes += pooled_accounts.bootstrap_notes(results)
@@ -284,6 +286,10 @@ class PooledResults(PooledParameters, PooledPredictions):
 
     def _fixed_effect_problem(self, names: tuple[Hashable, ...]) -> str | None:
         return self._members[0]._fixed_effect_problem(names)
+
+    def _design_problems(self, means: ArmMeans, compared: bool) -> list[str]:
+        own = subgroup_problems(self._members[0], means.by)
+        return [*super()._design_problems(means, compared), *own]
 
     def _or_complete(self, freedom: Freedom) -> Freedom:
         return self._complete if freedom == np.inf else freedom
@@ -497,6 +503,11 @@ def pool(results: Iterable[Any]) -> PooledResults:
         If every fit was bootstrapped, their replicates give `draws`, the plane and percentile
         intervals.
 
+    Warns
+    -----
+    DesignWarning
+        If the analysis uses an arm, covariate, category or cluster that `impute` left out.
+
     References
     ----------
     Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
@@ -531,4 +542,6 @@ def pool(results: Iterable[Any]) -> PooledResults:
                     f"Results 1 and {number} differ in their {key}: {first[key]!r:.200} and "
                     f"{value!r:.200}. Pool the same analysis of each imputation."
                 )
+    for problem in imputation_problems(members[0]):
+        warn(problem, DesignWarning)
     return PooledResults(members)

@@ -82,6 +82,7 @@ def test_a_cell_in_one_cluster_has_no_standard_error(name, one_rural_site):
     assert "cannot be estimated" in str(test)
 
 
+@pytest.mark.filterwarnings("ignore:.*Impute again")
 def test_no_table_or_saved_form_brings_the_standard_error_back(one_rural_site, tmp_path):
     warnings.simplefilter("ignore", cea.BootstrapWarning)
     res = fit(one_rural_site, **BY_SITE).bootstrap(100, rng=1)

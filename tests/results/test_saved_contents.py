@@ -101,6 +101,7 @@ def test_an_index_with_levels_and_gaps(trial):
 
 
 @any_subgroups
+@pytest.mark.filterwarnings("ignore:.*Impute again")
 def test_arms_column_names_and_pooled_results(trial):
     arms, column = pd.period_range("2020", periods=2, freq="Q"), np.str_("group")
     data = trial.assign(arm=arms.take(1 * (trial.arm == NEW)))
