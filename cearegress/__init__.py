@@ -43,6 +43,7 @@ from cearegress.prepare.reshaping import to_wide
 from cearegress.results.comparison import compare
 from cearegress.results.fitted import CEResults
 from cearegress.results.imputed_bootstrap import bootstrap_imputed
+from cearegress.results.missing_diagnostics import MissingDataDiagnostics, plot_tipping_point
 from cearegress.results.pooled import PooledResults, pool
 from cearegress.results.published import Estimates, from_json, from_summary
 from cearegress.results.tipping_point import tipping_point
@@ -77,6 +78,7 @@ __all__ = [
     "GLMCEResults",
     "KeywordError",
     "MisfitWarning",
+    "MissingDataDiagnostics",
     "MissingDataWarning",
     "MultiCentreCEModel",
     "MultiCentreCEResults",
@@ -102,6 +104,7 @@ __all__ = [
     "kendall_tau",
     "missingness",
     "optimal_treatment",
+    "plot_tipping_point",
     "pool",
     "qaly",
     "read_trial",

@@ -175,7 +175,21 @@ class Imputer:
         self, resamples: Sequence[Array], generator: np.random.Generator
     ) -> list[pd.DataFrame]:
         """One completed table for each resample, which holds positions in the data."""
-        sources = [np.tile(rows, (len(self._names), 1)) for rows in resamples]
+        return self._run(resamples, generator, traced=False)[0]
+
+    def history(
+        self, resamples: Sequence[Array], generator: np.random.Generator
+    ) -> list[list[pd.DataFrame]]:
+        """The completed tables as they stand after each cycle."""
+        return self._run(resamples, generator, traced=True)
+
+    def _run(
+        self, resamples: Sequence[Array], generator: np.random.Generator, traced: bool
+    ) -> list[list[pd.DataFrame]]:
+        stages = [
+            [np.tile(rows, (len(self._names), 1)) for rows in resamples]
+            for _ in range(self._cycles if traced else 1)
+        ]
         for arm, steps in enumerate(self._steps):
             places = [np.flatnonzero(self.arm[rows] == arm) for rows in resamples]
             # Resamples of clusters differ in size, so the shorter ones are padded.
@@ -183,17 +197,20 @@ class Imputer:
             real = np.arange(sizes.max()) < sizes[:, None]
             own = np.zeros(real.shape, dtype=np.intp)
             own[real] = np.concatenate([r[p] for r, p in zip(resamples, places, strict=True)])
-            donors = chained_donors(
+            history: list[Array] = []
+            last = chained_donors(
                 [coding[own] for coding in self._codings(arm)],
                 [step.of_rows(own, real) for step in steps],
                 None if self.cluster is None else copies_apart(self.cluster, own, real),
                 self._cycles,
                 self._donors,
                 generator,
+                history if traced else None,
             )
-            for number, (source, place) in enumerate(zip(sources, places, strict=True)):
-                source[:, place] = own[number, donors[:, number, : len(place)]]
-        return self._tables(resamples, sources)
+            for sources, donors in zip(stages, history or [last], strict=True):
+                for number, (source, place) in enumerate(zip(sources, places, strict=True)):
+                    source[:, place] = own[number, donors[:, number, : len(place)]]
+        return [self._tables(resamples, sources) for sources in stages]
 
     def _tables(self, resamples: Sequence[Array], sources: list[Array]) -> list[pd.DataFrame]:
         tables = [self.data.take(rows).copy(deep=False) for rows in resamples]

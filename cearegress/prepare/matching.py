@@ -134,12 +134,13 @@ def chained_donors(
     cycles: int,
     donors: int,
     generator: np.random.Generator,
+    history: list[Array] | None = None,
 ) -> Array:
     """The row from which each cell takes its value, shaped (variables, batch, rows).
 
     Each variable's coding is shaped (batch, rows, columns): one standardised column for numbers,
     and indicators for categories. A cell that no step wants takes its own row. ``cluster`` numbers
-    each row's cluster, for two-level regressions.
+    each row's cluster, for two-level regressions. A ``history`` gains the rows after each cycle.
     """
     batch, rows, _ = codings[0].shape
     ends = np.cumsum([1, *(coding.shape[2] for coding in codings)])
@@ -171,7 +172,7 @@ def chained_donors(
         counts, owner = step.seen.sum(axis=1), np.nonzero(step.wanted)[0]
         place = (np.cumsum(counts) - counts)[owner] + generator.integers(counts[owner])
         fill(step, np.flatnonzero(step.seen)[place] % rows)
-    for _ in range(cycles if len(incomplete) > 1 else 1):
+    for _ in range(cycles if len(incomplete) > 1 or history is not None else 1):
         for step in steps:
             own = slice(ends[step.variable], ends[step.variable + 1])
             if own.start == own.stop:  # one category only, so any donor will do
@@ -181,4 +182,6 @@ def chained_donors(
                 fill(step, _match_numbers(fitted[..., 0], drawn[..., 0], step, donors, generator))
             else:
                 fill(step, _match_categories(fitted, drawn, step, donors, generator))
+        if history is not None:
+            history.append(source.copy())
     return source
