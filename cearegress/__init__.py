@@ -33,6 +33,7 @@ from cearegress.models.censored import CensoredCostRegression, CensoredCostResul
 from cearegress.models.copula import CopulaCEModel, CopulaCEResults, CopulaSelection
 from cearegress.models.glm import GLMCEModel, GLMCEResults
 from cearegress.models.multicentre import MultiCentreCEModel, MultiCentreCEResults
+from cearegress.models.repeated import RepeatedMeasuresCEModel, RepeatedMeasuresCEResults
 from cearegress.models.sur import SURRatioModel, SURRatioResults
 from cearegress.prepare.cost_records import accrue
 from cearegress.prepare.discounting import discount
@@ -84,6 +85,8 @@ __all__ = [
     "MultiCentreCEResults",
     "NormalRatio",
     "PooledResults",
+    "RepeatedMeasuresCEModel",
+    "RepeatedMeasuresCEResults",
     "SURRatioModel",
     "SURRatioResults",
     "SamplingWarning",

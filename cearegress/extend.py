@@ -17,11 +17,13 @@ from cearegress.estimation.estimator import (
 from cearegress.estimation.finishing import posterior_fit
 from cearegress.estimation.fit import Equations, Fit, Posterior, Settings
 from cearegress.estimation.predictor import Predictor
+from cearegress.inference.clusters import ClusterInformation
 from cearegress.inference.sandwich import Linearisation
 from cearegress.models.base import FrequentistModel, PosteriorModel
 from cearegress.models.registry import register_model
 
 __all__ = [
+    "ClusterInformation",
     "Equations",
     "Estimator",
     "Fit",

@@ -19,6 +19,7 @@ def make_trial(n, rng):
         time=generator.uniform(0, 3, n),
         event=generator.integers(2, size=n),
         whole=generator.random(n) < 0.9,
+        u0=np.where(generator.random(n) < 0.9, generator.beta(6, 3, n), np.nan),
     )
 
 

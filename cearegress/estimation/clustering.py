@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from cearegress._arguments import suggestion
 from cearegress._arrays import Array, row_chunks, transposed
-from cearegress.data.checks import triangular_factor
 from cearegress.data.columns import as_labels, check_not_blank, levels_of, lookalikes
 from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.estimation.estimator import SmoothEstimator, Wrapper
@@ -96,36 +94,15 @@ class ClusteredEstimator(Wrapper):
 
     def __init__(self, inner: SmoothEstimator, params: Array) -> None:
         super().__init__(inner)
-        patients, working = inner.patients, inner.working_regression(params)
+        patients = inner.patients
         assert patients.cluster is not None
         self._cluster = patients.cluster
         self._count = int(self._cluster.max()) + 1
         self._member = np.empty(self._count, dtype=np.intp)
         self._member[self._cluster] = np.arange(len(patients))
 
-        designs = [working.weighted_design(i) for i in range(len(working.designs))]
-        factors = [triangular_factor(design) for design in designs]
-        whiteners = [linalg.lapack.dtrtri(factor)[0] for factor in factors]
-        basis = np.hstack([design @ item for design, item in zip(designs, whiteners, strict=True)])
-        side = np.repeat(range(len(factors)), [len(factor) for factor in factors])
-        self._size = size = len(side)
-        sigma = working.sigma
-        if sigma is None:
-            # Each equation's scale matters only for combinations across equations.
-            covariance = inner.linearise(params[None], None).parameter_covariance(None)[0]
-            factor = linalg.block_diag(*factors)
-            variances = np.diag(factor @ covariance[:size, :size] @ factor.T)
-            sigma = np.diag(np.bincount(side, variances) / np.bincount(side))
-        sd = np.sqrt(np.diag(sigma))
-        information = np.stack(
-            [
-                cluster_sums(basis[None] * c[:, None], self._cluster, self._count)[0]
-                for c in basis.T
-            ],
-            axis=1,
-        )
-        information *= np.linalg.inv(sigma / np.outer(sd, sd))[np.ix_(side, side)]
-        correction = cr2(information, linalg.block_diag(*whiteners) * sd[side])
+        correction = cr2(inner.cluster_information(params))
+        self._size = size = len(correction.total)
         self._matrices = correction.matrices
         self._total, hidden = correction.total, correction.hidden
         shares = np.diag(hidden.sum(axis=0)) / np.diag(self._total)

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from cearegress._arrays import Array
+from cearegress.data.checks import triangular_factor
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.data.subgroups import Subgroups
 from cearegress.estimation.fit import Equations
 from cearegress.estimation.predictor import LinearPredictor, Predictor
 from cearegress.estimation.standardisation import Standardisation
-from cearegress.inference.sandwich import Linearisation
+from cearegress.inference.clusters import ClusterInformation
+from cearegress.inference.sandwich import Linearisation, cluster_sums
 
 
 @dataclass(frozen=True)
@@ -155,6 +158,31 @@ class SmoothEstimator(Estimator):
         Linearisation
             The bread and the scores of the sandwich.
         """
+
+    def cluster_information(self, params: Array) -> ClusterInformation:
+        """Each cluster's share of the information, from which CR2 takes its leverages.
+
+        By default it is that of `working_regression`.
+        """
+        working, cluster = self.working_regression(params), self.patients.cluster
+        assert cluster is not None
+        designs = [working.weighted_design(i) for i in range(len(working.designs))]
+        factors = [triangular_factor(design) for design in designs]
+        whiteners = [linalg.lapack.dtrtri(factor)[0] for factor in factors]
+        basis = np.hstack([design @ item for design, item in zip(designs, whiteners, strict=True)])
+        side = np.repeat(range(len(factors)), [len(factor) for factor in factors])
+        sigma = working.sigma
+        if sigma is None:
+            # Each equation's scale matters only for combinations across equations.
+            covariance = self.linearise(params[None], None).parameter_covariance(None)[0]
+            factor = linalg.block_diag(*factors)
+            variances = np.diag(factor @ covariance[: len(side), : len(side)] @ factor.T)
+            sigma = np.diag(np.bincount(side, variances) / np.bincount(side))
+        sd, count = np.sqrt(np.diag(sigma)), int(cluster.max()) + 1
+        rows = [cluster_sums(basis[None] * c[:, None], cluster, count)[0] for c in basis.T]
+        information = np.stack(rows, axis=1)
+        information *= np.linalg.inv(sigma / np.outer(sd, sd))[np.ix_(side, side)]
+        return ClusterInformation(information, linalg.block_diag(*whiteners) * sd[side])
 
     def means(self, groups: Subgroups, params: Array, weights: Array | None) -> Standardisation:
         """The arm means of a batch of fits."""

@@ -99,7 +99,7 @@ class ModelCore:
 
     def misfit(self, fit: Fit, cells: Cells) -> list[str]:
         """Where the fit departs from the raw data of these subgroups."""
-        outcomes, notes = self.patients.outcomes, []
+        outcomes, notes = self.raw_outcomes(fit), []
         fitted, weights = self.fitted_means(fit), self.outcome_weights()
         for side, key in enumerate(OUTCOMES):
             advice = (
@@ -113,6 +113,10 @@ class ModelCore:
             for side, key in enumerate(OUTCOMES):
                 notes += cells.spread_notes(key, residuals[:, side], self.spread_advice(cells.by))
         return notes
+
+    def raw_outcomes(self, fit: Fit) -> Array:
+        """The costs and effects with which the fit is compared."""
+        return self.patients.outcomes
 
     def fitted_means(self, fit: Fit) -> Array:
         """The values that the patients' own costs and effects should scatter about."""
@@ -131,6 +135,9 @@ class ModelCore:
 
 class FrequentistCore(ModelCore):
     """A model that is fitted by solving estimating equations."""
+
+    # Whether the family defines `surface`, and so has profile intervals.
+    has_surface: ClassVar[bool] = False
 
     def cov_types(self, method: str) -> tuple[str, ...]:
         """The covariances on offer, the default first. "cluster" is added to them."""

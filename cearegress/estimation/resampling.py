@@ -107,10 +107,11 @@ class Bootstrap(Refits):
 
 def resampler(patients: Patients, seed: int, strata: Array) -> Resampler:
     """Resamples whole clusters if there are any, and otherwise patients, within strata."""
+    outcomes = np.nan_to_num(patients.outcomes.T)  # missing values must tie with each other
     if patients.cluster is not None:
-        return by_cluster(seed, patients.cluster, strata, [*patients.outcomes.T])
+        return by_cluster(seed, patients.cluster, strata, [*outcomes])
     fixed = np.setdiff1d(np.arange(patients.exog.shape[1]), patients.varying)
-    keys = [*patients.outcomes.T, *(patients.exog[:, column] for column in fixed)]
+    keys = [*outcomes, *(patients.exog[:, column] for column in fixed)]
     for values in patients.further.given().values() if patients.further else ():
         keys += [values.codes] if isinstance(values, pd.Categorical) else [*np.atleast_2d(values.T)]
     keys += [] if patients.weights is None else [patients.weights]

@@ -39,12 +39,33 @@ class Correction:
     hidden: Array
 
 
-def cr2(information: Array, to_coefficients: Array) -> Correction:
-    """The correction for clusters' information shaped (clusters, k, k).
+@dataclass(frozen=True)
+class ClusterInformation:
+    """Each cluster's share of the information on the first k parameters.
 
-    The information is in well-scaled coordinates, which ``to_coefficients`` maps back. Only k by k
-    matrices are needed, because Q'(I - QQ')^(-1/2) = (I - Q'Q)^(-1/2) Q' for a cluster's rows Q.
+    Attributes
+    ----------
+    shares : ndarray of shape (clusters, k, k)
+        In well-scaled coordinates.
+    to_coefficients : ndarray
+        The upper triangular matrix that maps those coordinates to the parameters.
+    stretch : ndarray, optional
+        If the fit's own information is H, and not the shares' sum I, the matrix inv(H) I. The
+        correction then applies to the scores, and not to the influences.
     """
+
+    shares: Array
+    to_coefficients: Array
+    stretch: Array | None = None
+
+
+def cr2(given: ClusterInformation) -> Correction:
+    """The correction for these clusters.
+
+    Only k by k matrices are needed, because Q'(I - QQ')^(-1/2) = (I - Q'Q)^(-1/2) Q' for a
+    cluster's rows Q.
+    """
+    information, to_coefficients = given.shares, given.to_coefficients
     whitener = linalg.inv(linalg.cholesky(information.sum(axis=0)))
     shares, vectors = np.linalg.eigh(whitener.T @ information @ whitener)
     inflation, outward = leverage_inflation("HC2", shares), to_coefficients @ whitener
@@ -54,8 +75,10 @@ def cr2(information: Array, to_coefficients: Array) -> Correction:
 
     freedom = Satterthwaite(spectral(shares * inflation**2), spectral(shares * inflation))
     inward = linalg.solve_triangular(outward, np.eye(len(outward)))
-    matrices, hidden = (
-        outward @ spectral(inflation) @ inward,
-        outward @ spectral(inflation == 0) @ outward.T,
+    adjustment, hidden = spectral(inflation), outward @ spectral(inflation == 0) @ outward.T
+    if given.stretch is not None:
+        stretch = np.linalg.solve(whitener, given.stretch @ whitener)
+        adjustment = stretch @ adjustment @ np.linalg.inv(stretch)
+    return Correction(
+        outward @ adjustment @ inward, freedom.linear(outward), outward @ outward.T, hidden
     )
-    return Correction(matrices, freedom.linear(outward), outward @ outward.T, hidden)

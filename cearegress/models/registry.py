@@ -10,6 +10,7 @@ from cearegress.models.censored import CensoredCostRegression
 from cearegress.models.copula import CopulaCEModel
 from cearegress.models.glm import GLMCEModel
 from cearegress.models.multicentre import MultiCentreCEModel
+from cearegress.models.repeated import RepeatedMeasuresCEModel
 from cearegress.models.sur import SURRatioModel
 from cearegress.results import saving
 
@@ -61,9 +62,8 @@ def register_model(model: type[CEModel]) -> type[CEModel]:
     """
     if not (isinstance(model, type) and issubclass(model, CEModel)):
         raise CEAError(f"register_model takes a subclass of a cearegress model, not {model!r}.")
-    if any(
-        own.model is not model and own.model.__name__ == model.__name__ for own in BUILT_IN.values()
-    ):
+    taken = saving.MODELS.get(model.__name__, model)
+    if taken is not model and taken.__module__.startswith("cearegress.models."):
         raise CEAError(f"{model.__name__} is the name of a built-in model. Choose another.")
     saving.MODELS[model.__name__] = model
     return model
@@ -71,4 +71,6 @@ def register_model(model: type[CEModel]) -> type[CEModel]:
 
 for _family in BUILT_IN.values():
     register_model(_family.model)
+# Its lists of visits have no flags.
+register_model(RepeatedMeasuresCEModel)
 saving.UPGRADES[1] = format_1.upgrade

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cearegress._arguments import check_choice, check_number, listing, strict_keywords
+from cearegress._arguments import as_list, check_choice, check_number, listing, strict_keywords
 from cearegress._arrays import Array
 from cearegress.data.follow_up import check_cuts, check_horizon, check_times
 from cearegress.data.precision import nearly_equal, snapped
@@ -21,7 +21,7 @@ from cearegress.prepare.schedule import (
     guess_schedule,
     with_missed_visits,
 )
-from cearegress.prepare.visits import Visits, check_visits, read_long, read_wide
+from cearegress.prepare.visits import UNBOUNDED, Visits, check_visits, read_long, read_wide
 
 # After this many of the usual intervals, a visit is overdue.
 _OVERDUE = 1.5
@@ -150,7 +150,8 @@ def qaly(
     ).aligned()
     check_times(times, visits.when)
     check_times(death, visits.died)
-    check_visits(visits, utilities)
+    unbounded = {*map(str, as_list(utilities))} & {*data.attrs.get(UNBOUNDED, ())}
+    check_visits(visits, utilities, bounded=not unbounded)
     guess = guess_schedule(visits) if id is not None and schedule is None else None
     if horizon is None and cuts is None:
         horizon = _default_horizon(visits, planned, guess, long=id is not None)

@@ -18,6 +18,8 @@ from cearegress.io.lookup import get_column
 
 # A few value sets go below -1, so only what lies well beyond that is certainly no utility.
 IMPOSSIBLE_UTILITY = -1.5
+# The key of DataFrame.attrs that lists the columns with normal imputations.
+UNBOUNDED = "cearegress_unbounded"
 _RARELY_BELOW = -0.7
 
 
@@ -108,8 +110,11 @@ def read_long(data: pd.DataFrame, utility: Any, time: Any, death: Any, id: Hasha
     return Visits(index, snapped(value, [1.0]), when, died)
 
 
-def check_visits(visits: Visits, name: Any) -> None:
-    """Refuse utilities and times that cannot be right. ``name`` is the column, or a list."""
+def check_visits(visits: Visits, name: Any, bounded: bool = True) -> None:
+    """Refuse utilities and times that cannot be right. ``name`` is the column, or a list.
+
+    Utilities that are not ``bounded`` were imputed from a normal model, and may lie anywhere.
+    """
     value, when = visits.value, visits.when
 
     def first(found: Array) -> str:
@@ -123,8 +128,8 @@ def check_visits(visits: Visits, name: Any) -> None:
     recode = "If it is a code for a missing value, replace it with NaN"
     latest = np.fmax.accumulate(when, axis=1)
     problems = {
-        f"is above 1. Rescale percentages to utilities. {recode}": value > 1,
-        f"is below the floor of any value set. {recode}": value <= IMPOSSIBLE_UTILITY,
+        f"is above 1. Rescale percentages to utilities. {recode}": (value > 1) & bounded,
+        f"is below the floor of any value set. {recode}": (value <= IMPOSSIBLE_UTILITY) & bounded,
         "has no time. Give the visit's time": ~np.isnan(value) & np.isnan(when),
         "is not zero after death. Check the time of death": (when > visits.died[:, None])
         & (np.nan_to_num(value) != 0),

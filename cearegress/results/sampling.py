@@ -42,7 +42,8 @@ class SamplingDistribution:
         """The interval methods on offer."""
         if self.fit.settings.cov_type in WITHOUT_INFLUENCES:
             return (*ANALYTIC_METHODS, "percentile")
-        profile = () if self.fit.llf is None or self.fit.clusters else ("profile",)
+        profiled = self.model.has_surface and self.fit.llf is not None and not self.fit.clusters
+        profile = ("profile",) if profiled else ()
         return (*ANALYTIC_METHODS, *profile, *BOOTSTRAP_METHODS)
 
     def bootstrap(self, seed: int) -> Bootstrap:

@@ -35,11 +35,35 @@ class Case:
 
         return values(self.options)
 
+    def from_arrays(self, data, exog, **keywords):
+        endog = data[["cost", "qaly"]].to_numpy()
+        return self.model(endog, exog, **keywords, **self.array_options(data))
+
+    def renamed(self, names):
+        """The options whose columns have these new names."""
+        lists = {key: item for key, item in self.options.items() if isinstance(item, list)}
+        return {key: [names.get(name, name) for name in item] for key, item in lists.items()}
+
+    def totals(self, data):
+        """Each patient's cost and effect."""
+        return data[["cost", "qaly"]]
+
     def build(self, data, formula=FORMULAS, **keywords):
         return self.model.from_formula(formula, data, **{**ARMS, **self.options, **keywords})
 
     def fit(self, data, formula=FORMULAS, **keywords):
         return self.build(data, formula, **keywords).fit(**self.settings)
+
+
+class VisitsCase(Case):
+    """The trial's QALYs stand in for the utility at the last visit."""
+
+    def from_arrays(self, data, exog, **keywords):
+        utilities, costs = (data[self.options[key]].to_numpy() for key in ("utilities", "costs"))
+        return self.model(utilities, costs, exog, times=self.options["times"], **keywords)
+
+    def totals(self, data):
+        return data[["cost"]].assign(qaly=(data.u0 + data.qaly) / 2)
 
 
 FOLLOW_UP = {"time": "time", "event": "event", "horizon": 1.0}
@@ -70,6 +94,11 @@ CASES = {
     ),
     "glm": Case(cea.GLMCEModel, {"weights": "weight"}, rtol=1e-6, has_likelihood=False),
     "sur-weighted": Case(cea.SURRatioModel, {"weights": "weight"}, has_likelihood=False),
+    "repeated": VisitsCase(
+        cea.RepeatedMeasuresCEModel,
+        {"utilities": ["u0", "qaly"], "costs": ["cost"], "times": [0, 1], "missing": "drop"},
+        rtol=1e-6,
+    ),
     "manual": Case(TwoStageModel, {"assigned": "arm", "weights": "weight"}, has_likelihood=False),
     "copula-itau": Case(
         cea.CopulaCEModel, {"copula": "gaussian"}, {"method": "itau"}, has_likelihood=False

@@ -93,7 +93,7 @@ def test_odd_names_are_never_evaluated(case, trial, res):
         "cost": 'Q("total ~ cost (£)") ~ Q("trial arm") * sex + Q("1/0")',
         "effect": 'qaly ~ Q("trial arm") * sex + baseline_utility',
     }
-    odd = case.fit(data, formulas, treatment="trial arm")
+    odd = case.fit(data, formulas, treatment="trial arm", **case.renamed(names))
     assert_allclose(figures(odd, arm="1/0]"), figures(res), rtol=case.rtol)
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import cearegress as cea
-from tests.helpers import NEW
+from tests.helpers import FORMULAS, NEW
 
 
 def with_value(data, column, value, rows=(4,)):
@@ -50,7 +50,7 @@ BAD_FORMULAS = [
     ("cost ~ arm", "two different outcomes"),
     ("cost + qaly + age ~ arm", "two different outcomes"),
     ({"cost": "cost ~ arm"}, "keys 'cost' and 'effect'"),
-    ({"cost": "cost ~ arm", "effect": "~ arm"}, "one outcome"),
+    ({"cost": "cost ~ arm", "effect": "qaly + age ~ arm"}, "one outcome"),
     ("cost + qaly ~ arm + (age", "Cannot read"),
     ("cost + qaly ~ age", r"'arm' is absent from the cost formula.*\+ arm"),
     ({"cost": "cost ~ arm", "effect": "qaly ~ sex"}, "absent from the effect formula"),
@@ -85,6 +85,15 @@ def test_bad_formulas(trial, case, formula, message):
         case.model.from_formula(
             formula, data, treatment="arm", control="usual care", **case.options
         ).fit(**case.settings)
+
+
+def test_a_formula_without_an_outcome_is_refused_unless_visits_give_it(case, trial, res):
+    formulas = FORMULAS | {"effect": FORMULAS["effect"].removeprefix("qaly ")}
+    if "times" in case.options:
+        pd.testing.assert_series_equal(case.fit(trial, formulas).params, res.params)
+    else:
+        with pytest.raises(cea.CEAError, match="one outcome"):
+            case.fit(trial, formulas)
 
 
 @pytest.mark.parametrize(
@@ -152,8 +161,8 @@ def test_subgroups_without_an_interaction_warn(res):
 def test_one_mask_is_applied_before_stateful_transforms(case, trial, backend):
     formulas = {"cost": "cost ~ arm * center(age)", "effect": "qaly ~ arm + sex"}
     lost = {
-        # Under loss to follow-up a row that lacks only its total stays; see test_horizon.py.
-        "qaly": (trial.age > 76) & (trial.time > 1) & ("horizon" not in case.options),
+        # Under loss to follow-up, or with visits, a row that lacks only an outcome stays.
+        "qaly": (trial.age > 76) & (trial.time > 1) & (not {"horizon", "times"} & {*case.options}),
         "age": trial.index == 3,
         "sex": trial.index == 5,
     }

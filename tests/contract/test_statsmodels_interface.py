@@ -79,7 +79,7 @@ def test_predict_on_new_rows_keeps_the_fitted_transforms(case, trial):
     rows = trial[trial.arm == NEW].iloc[[7, 2, 30]].drop(columns=["cost", "qaly"])
     pd.testing.assert_frame_equal(res.predict(rows), res.fittedvalues.loc[rows.index])
     assert_allclose(res.predict(rows.iloc[0]), res.fittedvalues.loc[rows.index[:1]])
-    assert_allclose(res.fittedvalues + res.resid, trial[["cost", "qaly"]], atol=1e-9)
+    assert_allclose(res.fittedvalues + res.resid, case.totals(trial), atol=1e-9)
 
 
 def test_predict_marks_incomplete_rows_and_refuses_unknown_levels(res, trial):
@@ -105,13 +105,7 @@ def test_means_are_averaged_predictions(case, res, trial):
 def test_arrays_give_the_formula_result(case, trial):
     expected = case.fit(trial, "cost + qaly ~ arm + age")
     exog = np.column_stack([np.ones(len(trial)), trial.age])
-    model = case.model(
-        trial[["cost", "qaly"]].to_numpy(),
-        exog,
-        treatment=trial.arm.to_numpy(),
-        control="usual care",
-        **case.array_options(trial),
-    )
+    model = case.from_arrays(trial, exog, treatment=trial.arm.to_numpy(), control="usual care")
     res = model.fit(**case.settings)
     pd.testing.assert_frame_equal(res.increments(), expected.increments(), rtol=case.rtol)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.multivariate import test_mvmean as hotelling
 
-from cearegress.inference.clusters import cr2
+from cearegress.inference.clusters import ClusterInformation, cr2
 from cearegress.inference.freedom import BarnardRubin, Satterthwaite, joint_test
 from cearegress.inference.rubin import rubin
 
@@ -18,7 +18,7 @@ ONE = np.ones(1)
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
 @pytest.mark.parametrize("count", [2, 3, 40])
 def test_the_mean_of_equal_clusters_has_one_degree_fewer_than_their_number(count, unit):
-    correction = cr2(np.full((count, 1, 1), 5.0), np.array([[unit]]))
+    correction = cr2(ClusterInformation(np.full((count, 1, 1), 5.0), np.array([[unit]])))
     assert correction.freedom.of(ONE) == pytest.approx(count - 1)
     assert correction.freedom.of(0 * ONE) == count - 1
     assert_allclose(correction.matrices, math.sqrt(count / (count - 1)))
@@ -29,7 +29,7 @@ def test_the_mean_of_equal_clusters_has_one_degree_fewer_than_their_number(count
 def test_a_cluster_with_its_own_coefficient_hides_that_variance():
     information = np.array([np.diag([2.0, 0]), np.diag([2.0, 0]), np.diag([0, 5.0])])
     outward = np.array([[2.0, 3.0], [0, 0.5]])
-    correction = cr2(information, outward)
+    correction = cr2(ClusterInformation(information, outward))
     assert_allclose(correction.total, outward @ np.diag([1 / 4, 1 / 5]) @ outward.T)
     own = np.outer(outward[:, 1], outward[:, 1]) / 5
     assert_allclose(correction.hidden, [0 * own, 0 * own, own], atol=1e-12)

@@ -134,6 +134,7 @@ class CopulaCEModel(FrequentistModel):
         *(CensoringPlan, CensoringColumns, CensoredArm),
     )
     options: CopulaOptions
+    has_surface = True
 
     @strict_keywords
     def __init__(

@@ -70,6 +70,7 @@ class SURRatioModel(FrequentistModel):
     """
 
     results_class, records = SURRatioResults, (SURDetails,)
+    has_surface = True
 
     @strict_keywords
     def __init__(
