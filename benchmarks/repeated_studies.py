@@ -43,10 +43,9 @@ def complete(rng: np.random.Generator, n: int, design: str) -> tuple[Any, ...]:
     for t in range(1, 4):
         a[t] = persistence * a[t - 1] + np.sqrt(1 - persistence**2) * a[t]
         b[t] = 0.5 * b[t - 1] + np.sqrt(0.75) * b[t]
-    if design == "B":
-        b = (np.exp(b) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1))
+    spread = (np.exp(b) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1)) if design == "B" else b
     utility = 0.6 + TREND * visit + GAINS[:, None] * arm + 0.2 * a
-    return arm, utility, 2000 + 200 * arm * (visit > 0) + 1500 * b, a, b
+    return arm, utility, 2000 + 200 * arm * (visit > 0) + 1500 * spread, a, b
 
 
 def as_table(arm: Any, utility: Any, cost: Any) -> pd.DataFrame:

@@ -5,11 +5,13 @@ coefficient and lies in one cluster, or has no more patients than coefficients, 
 cancel, and the standard error comes out near zero (leverage 1; Pustejovsky and Tipton 2018).
 """
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
+from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress._linear import EXACTLY_FITTED
 from cearegress.data.checks import triangular_factor
@@ -19,6 +21,7 @@ from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.labels import cell_names
 from cearegress.estimation.clustering import ClusteredEstimator
 from cearegress.estimation.estimator import SmoothEstimator
+from cearegress.estimation.model_core import Part
 
 # The share of a contrast's variance without residuals that is put down to rounding.
 _NEGLIGIBLE = 1e-6
@@ -30,20 +33,26 @@ def with_unknown_variances(
     params: Array,
     groups: Subgroups,
     counted: Array,
+    parts: Sequence[Part] = (),
 ) -> ArmMeans:
     """The means, with those marked that rest on a cell without residuals.
 
-    ``counted``, shaped (patients, 2), says whose outcomes the fit uses.
+    ``counted``, shaped (patients, 2), says whose outcomes the fit uses. Each of the ``parts`` of
+    a total is checked in the same way.
     """
     arms, patients = len(means.arms), estimator.patients
     cell, cluster = groups.member * arms + patients.arm, patients.cluster
     unknown, culprits = np.zeros((len(means.groups), arms, 2), dtype=bool), set()
-    for side, key in enumerate(OUTCOMES):
-        span, used = estimator.layout.spans[key], counted[:, side]
+    sparse: list[Hashable] = []
+    for side, name, weights in [*((side, None, counted[:, side]) for side in range(2)), *parts]:
+        span, used = estimator.layout.spans[OUTCOMES[side]], weights > 0
         suspects = _thin_cells(cell[used], None if cluster is None else cluster[used], span)
         if not len(suspects):
             continue
-        design = estimator.working_regression(params).weighted_design(side)
+        if name is None:
+            design = estimator.working_regression(params).weighted_design(side)
+        else:
+            design = patients.exog[:, span] * np.sqrt(weights)[:, None]
         whitener = linalg.lapack.dtrtri(triangular_factor(design))[0]
         contrasts = _contrasts(estimator, params, groups)[:, :, :, side, span] @ whitener
         for code in suspects.tolist():
@@ -56,6 +65,8 @@ def with_unknown_variances(
             group = code // arms
             if lost[group].any():
                 unknown[group] |= lost[group]
+                if name is not None and (code % arms, group) not in culprits:
+                    sparse.append(name)
                 culprits.add((code % arms, group))
     if isinstance(estimator, ClusteredEstimator) and estimator.understated and not culprits:
         return _with_fitted_clusters(means, estimator, params, groups)
@@ -63,8 +74,9 @@ def with_unknown_variances(
         return means
     cause = "lie in a single cluster" if cluster is not None else "are too few for their terms"
     where = cell_names(means.arms, means.by, means.groups, sorted(culprits))
+    having = f" with a value of {listing(dict.fromkeys(sparse))}" if sparse else ""
     note = (
-        f"In {where}, the patients {cause}, so the variance "
+        f"In {where}, the patients{having} {cause}, so the variance "
         "there cannot be estimated. Results that rest on it have no standard error, interval, "
         "probability or test. Merge the subgroup with another, or leave it out with subset=."
     )

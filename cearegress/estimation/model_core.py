@@ -17,6 +17,9 @@ from cearegress.estimation.profiling import Surface
 from cearegress.exceptions import NoLikelihoodError, UnavailableError
 from cearegress.inference.sandwich import HC_TYPES
 
+# One of the values that add up to a total: 0 for cost or 1 for effect, its name, and its weights.
+Part = tuple[int, Hashable, Array]
+
 
 class ModelCore:
     """A validated sample and a family's options. The defaults suit means that are linear.
@@ -96,6 +99,10 @@ class ModelCore:
         """How much each patient's cost and effect count in a raw mean; zero if it is unknown."""
         weights = self.patients.weights
         return np.isfinite(self.patients.outcomes) * (1.0 if weights is None else weights[:, None])
+
+    def parts(self) -> list[Part]:
+        """The values with their own coefficients that make up the totals, such as visits."""
+        return []
 
     def misfit(self, fit: Fit, cells: Cells) -> list[str]:
         """Where the fit departs from the raw data of these subgroups."""

@@ -10,7 +10,7 @@ from cearegress._arguments import check_number, listing, suggestion
 from cearegress._arrays import Array
 from cearegress.data.columns import read_numbers
 from cearegress.data.precision import snapped
-from cearegress.exceptions import CEAError, DataError
+from cearegress.exceptions import CEAError, DataError, SuspectValueWarning, warn
 from cearegress.io.lookup import get_column
 
 _EXAMPLE = "times={'u6': 6, 'c6': (0, 6)}"
@@ -19,6 +19,7 @@ _MEANING = (
     "who were alive at the end. If vital status is unknown, use CensoredCostRegression."
 )
 _BASELINE = (-np.inf, -np.inf)
+_FEWEST_LATE = 3
 
 
 class Deaths:
@@ -42,10 +43,13 @@ class Deaths:
             )
         self.spans = {name: _span(name, given) for name, given in times.items()}
         marks = {time for span in self.spans.values() for time in span}
-        died = snapped(_read_deaths(data, death, max(marks)), marks)
+        died = snapped(read_deaths(data, death, max(marks)), marks)
         self.died = np.where(np.isnan(died), np.inf, died)
         for name in self.spans:
             self._check_zeros(data, name)
+        final = [read_numbers(data[n]) for n, span in self.spans.items() if span[1] == max(marks)]
+        for note in late_deaths(death, died, max(marks), np.column_stack(final)):
+            warn(note, SuspectValueWarning)
 
     def span(self, name: Hashable) -> tuple[float, float]:
         """When a column's span starts and ends. The baseline comes before any death."""
@@ -137,7 +141,20 @@ def _span(name: Hashable, given: Any) -> tuple[float, float]:
     return ends[0], ends[1]
 
 
-def _read_deaths(data: pd.DataFrame, name: Hashable, last: float) -> Array:
+def late_deaths(name: Hashable, died: Array, last: float, final: Array) -> list[str]:
+    """A doubt about the unit, if all who died did so after the end yet have no ``final`` value."""
+    dead = np.isfinite(died)
+    if dead.sum() < _FEWEST_LATE or (died[dead] <= last).any() or np.nan_to_num(final[dead]).any():
+        return []
+    return [
+        f"All {dead.sum():,} deaths in {name!r} come after the last visit, at {last:g}, yet none "
+        "of those patients has a value there. They are taken as alive. Check that the column has "
+        "the unit of times."
+    ]
+
+
+def read_deaths(data: pd.DataFrame, name: Hashable, last: float) -> Array:
+    """Times of death, NaN for the living, in a follow-up that ends at ``last``."""
     if not isinstance(name, Hashable):
         raise CEAError("death must be the name of a column, as in death='died'.")
     column = get_column(data, name)

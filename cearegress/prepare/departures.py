@@ -15,6 +15,7 @@ from cearegress.exceptions import CEAError, DataError, SuspectValueWarning, warn
 from cearegress.io.lookup import get_column
 from cearegress.prepare.deaths import Deaths
 from cearegress.prepare.imputation import arms_of
+from cearegress.prepare.visits import UNBOUNDED
 
 _FULL_HEALTH = 1 + ROUNDING
 
@@ -130,6 +131,8 @@ class Departure:
         for name in self._changes:
             if name in self._bounds or (read_numbers(self._data[name]) > _FULL_HEALTH).any():
                 continue
+            if any(str(name) in table.attrs.get(UNBOUNDED, ()) for table in changed):
+                continue  # normal imputations pass 1 unshifted, and cutting them would bias them
             highest = max(np.nanmax(read_numbers(table[name])) for table in changed)
             if highest > _FULL_HEALTH:
                 amounts = " and ".join(text for own, text in self._amounts if own == name)

@@ -13,6 +13,7 @@ from cearegress.data.follow_up import check_cuts, check_horizon, check_times
 from cearegress.data.precision import nearly_equal, snapped
 from cearegress.data.rows import as_frame
 from cearegress.exceptions import CEAError, DesignWarning, warn
+from cearegress.io.history import imputation_model
 from cearegress.prepare.discounting import Discounter
 from cearegress.prepare.schedule import (
     Guess,
@@ -150,6 +151,12 @@ def qaly(
     ).aligned()
     check_times(times, visits.when)
     check_times(death, visits.died)
+    if death is None and (imputed := imputation_model(data)) and imputed["death"] is not None:
+        warn(
+            f"This table was imputed with death={imputed['death']!r}. Pass the same here, or the "
+            "zeros after death are taken as reported at the visits, whenever the death was.",
+            DesignWarning,
+        )
     unbounded = {*map(str, as_list(utilities))} & {*data.attrs.get(UNBOUNDED, ())}
     check_visits(visits, utilities, bounded=not unbounded)
     guess = guess_schedule(visits) if id is not None and schedule is None else None

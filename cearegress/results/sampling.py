@@ -80,8 +80,10 @@ class SamplingDistribution:
         """Mark the means whose variance would have to come from residuals that do not exist."""
         if self.fit.settings.cov_type in MODEL_BASED and self.replicates is None:
             return means
-        counted = self.model.outcome_weights() > 0
-        return with_unknown_variances(means, self.estimator, self.fit.params, groups, counted)
+        counted, parts = self.model.outcome_weights() > 0, self.model.parts()
+        return with_unknown_variances(
+            means, self.estimator, self.fit.params, groups, counted, parts
+        )
 
     def profiled(self, means: ArmMeans, groups: Subgroups) -> ArmMeans:
         """The means with their likelihood-ratio test."""

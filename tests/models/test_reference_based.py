@@ -125,7 +125,7 @@ def test_costs_can_jump_too_and_the_summary_says_what_was_assumed(visits):
     tables = model(dear).impute(2, rule=rule, reference="usual care", rng=1)
     assert tables[0].c12[dear.c12.isna()].max() < 10_000
     text = " ".join(cea.pool(map(analyse, tables)).summary(20_000).as_text().split())
-    assert "'usual care' as the reference" in text and "anchored" in text
+    assert "usual care as the reference" in text and "anchored" in text
 
 
 @pytest.fixture
@@ -191,3 +191,39 @@ def test_refused_rules(visits, keywords, message):
 def test_a_clustered_fit_is_not_imputed_from(visits):
     with pytest.raises(cea.CEAError, match=r"impute\(cluster=\)"):
         model(visits).fit(**SITES).impute(2)
+
+
+@pytest.mark.parametrize("held", [np.nan, 0.0])
+def test_a_death_at_a_visit_is_like_one_just_before_it(visits, held):
+    visits.loc[:19, "u12"] = held
+    tables = []
+    for when in (1.0, 0.999):
+        fitted = model(visits.assign(died=np.where(visits.index < 20, when, np.nan)), death="died")
+        with pytest.raises(cea.CEAError, match="Some patients died"):
+            fitted.fit()
+        tables += fitted.impute(1, rng=1)
+    assert not tables[0].u12[:20].any()
+    assert_allclose(tables[0].u12, tables[1].u12, atol=0.02)
+
+
+def test_deaths_in_another_unit_are_doubted(visits):
+    visits.loc[:9, ["u12", "c12"]] = np.nan
+    data = visits.assign(died=np.where(visits.index < 10, 274, np.nan))
+    with pytest.warns(cea.SuspectValueWarning, match="All 10 deaths in 'died'.*unit"):
+        model(data, death="died").fit()
+    with pytest.warns(cea.SuspectValueWarning, match="All 10 deaths in 'died'.*unit"):
+        cea.impute(data, columns=["u0", "u12"], death="died", times={"u12": 1}, m=2, rng=1)
+
+
+def test_qalys_that_forget_the_deaths_warn(mortal):
+    with pytest.warns(cea.DesignWarning, match="imputed with death='died'"):
+        analyse(model(mortal, death="died").impute(1, rng=1)[0])
+
+
+def test_normal_imputations_above_one_are_not_blamed_on_a_shift(visits):
+    high = visits.assign(u12=(visits.u12 + 0.3).clip(upper=1))
+    tables = model(high).impute(2, rng=1)
+    assert tables[0].u12.max() > 1
+    shifts = {"columns": ["u12"], "treatment": "arm", "arms": [NEW], "shift": [0, -0.1]}
+    found = cea.tipping_point(high, tables, analyse, wtp=20_000, **shifts)
+    assert found.estimate[-0.1] < found.estimate[0]

@@ -214,7 +214,9 @@ def test_a_loaded_fit_gives_visit_means_and_imputations(visits):
     res.save(file)
     loaded = cea.CEResults.load(io.BytesIO(file.getvalue()))
     pd.testing.assert_frame_equal(loaded.visit_means(), res.visit_means())
-    assert_allclose(loaded.impute(1, rng=1)[0].u12, res.impute(1, rng=1)[0].u12)
+    (table,) = loaded.impute(1, rng=1)
+    assert_allclose(table.u12, res.impute(1, rng=1)[0].u12)
+    assert {"arm", "age"} <= {*table} <= {*visits}
 
 
 def apart(data):
@@ -253,4 +255,36 @@ def test_a_fit_that_has_not_settled_is_an_error(visits):
 def test_zeros_that_look_like_deaths_are_pointed_out(visits):
     visits.loc[:9, ["u12", "c12"]] = 0.0
     with pytest.warns(cea.SuspectValueWarning, match="10 patients.*death="):
+        model(visits).fit()
+
+
+def keeping(data, rows, kept):
+    """The data, in which only the ``kept`` among these rows came to the last visit."""
+    return data.assign(**{name: data[name].mask(rows & ~kept) for name in ("u12", "c12")})
+
+
+def test_a_subgroup_with_one_value_at_a_visit_has_no_standard_error(visits):
+    men = (visits.sex == "male") & (visits.arm == NEW) & visits.u12.notna()
+    res = model(keeping(visits, men, men.cumsum() == 1), "~ arm * sex").fit()
+    with pytest.warns(cea.DesignWarning, match="male.*with a value of 'c12'"):
+        assert res.inb(WTP, by="sex").se.isna().tolist() == [False, True]
+
+
+@pytest.mark.filterwarnings("ignore::cearegress.CoverageWarning")
+def test_an_arm_with_one_cluster_at_a_visit_has_no_standard_error(visits):
+    data = keeping(visits, visits.arm == NEW, visits.site == 3)
+    with pytest.warns(cea.DesignWarning, match="with a value of 'c12'.* a single cluster"):
+        assert model(data, "~ arm").fit(share_covariance=True, **SITES).inb(WTP).se.isna().all()
+
+
+def test_a_covariance_that_creeps_towards_singularity_is_refused():
+    data = cea.datasets.simulate_visits(rng=1)
+    came = (data.arm == NEW) & data.u12.notna()
+    with pytest.raises(cea.ConvergenceError, match="singular in arm 'new therapy'"):
+        model(keeping(data, came, came.cumsum() <= 2)).fit()
+
+
+def test_an_impossible_utility_is_pointed_out(visits):
+    visits.loc[3, "u6"] = 7.5
+    with pytest.warns(cea.SuspectValueWarning, match="'u6' holds 7.5"):
         model(visits).fit()

@@ -96,7 +96,8 @@ class Filler:
                 raise DataError(
                     f"The patient in row {listing([visits.patients.index[rows[0]]])} has none of "
                     f"{listing(visits.options.columns[c] for c in columns)}, so there is no mean "
-                    "to carry forward. Use another rule, or leave such patients out."
+                    "to carry forward. Use another rule, list the baseline among the visits with "
+                    "baseline='outcome', or leave such patients out."
                 )
             later[after] = True
             changed = columns if rule == COPY else after

@@ -15,6 +15,8 @@ from cearegress._arrays import Array, row_chunks, transposed
 from cearegress._linear import full_rank, leverage_inflation
 
 _SETTLED = 1e-8
+# A covariance that creeps towards singularity takes tiny steps, but not relative to itself.
+_SETTLED_RELATIVE = 1e-5
 # The smallest eigenvalue of the scaled columns' covariance.
 _SINGULAR = 1e-6
 
@@ -128,10 +130,13 @@ class PatternLikelihood:
             squares = self._residual_products(products, slopes[active])[1]
             pulls = precision @ squares @ precision - counts[..., None, None] * precision
             pulls = np.einsum("gr,brij->bgij", self._in_group, pulls)
-            step = own @ pulls @ own / (counts @ self._in_group.T)[..., None, None]
+            relative = pulls @ own / (counts @ self._in_group.T)[..., None, None]
+            step = own @ relative
             sigma[active] = own + (step + transposed(step)) / 2
             singular[active] = np.linalg.eigvalsh(sigma[active]).min(axis=(1, 2)) < _SINGULAR
-            settled[active] = np.abs(step).max(axis=(1, 2, 3)) < _SETTLED
+            settled[active] = (np.abs(step).max(axis=(1, 2, 3)) < _SETTLED) & (
+                np.abs(relative).max(axis=(1, 2, 3)) < _SETTLED_RELATIVE
+            )
             if not (going := ~singular[active] & ~settled[active]).all():
                 active, counts, products = active[going], counts[going], products[going]
         return Estimate(slopes, sigma, singular, settled, iterations)

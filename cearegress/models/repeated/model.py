@@ -14,6 +14,7 @@ from cearegress.data.formula import Formula
 from cearegress.estimation.estimator import Solution
 from cearegress.estimation.finishing import row_notes
 from cearegress.estimation.fit import Fit, Settings
+from cearegress.estimation.model_core import Part
 from cearegress.exceptions import CEAError, ConvergenceError, NoLikelihoodError
 from cearegress.models.base import FrequentistModel
 from cearegress.models.repeated import visits
@@ -251,7 +252,8 @@ class RepeatedMeasuresCEModel(FrequentistModel):
                 "Some patients died, and visits after death are neither missing nor values of the "
                 "living, so this likelihood's totals would be biased. Call impute() on this model, "
                 "which fits the living and fills only gaps before death. Then total each table "
-                "with qaly(death=), fit SURRatioModel to each, and pool()."
+                "with qaly(death=), fit SURRatioModel to each, and pool(). With clusters, use the "
+                "function impute(death=, times=, cluster=) instead."
             )
         settings = Settings(
             method=_METHOD, cov_type=cov_type, maxiter=check_count("maxiter", maxiter, 1)
@@ -332,7 +334,10 @@ class RepeatedMeasuresCEModel(FrequentistModel):
         """The analysed rows; after loading, or from arrays, the columns that the model holds."""
         if self._rows is not None:
             return self._rows
-        return pd.DataFrame(self.patients.columns, index=self.patients.index)
+        # The totals' names hold placeholders, which must not pass for values.
+        totals = {equation.outcome for equation in self.layout.equations.values()}
+        held = {name: own for name, own in self.patients.columns.items() if name not in totals}
+        return pd.DataFrame(held, index=self.patients.index)
 
     @cached_property
     def _visits(self) -> ScaledVisits:
@@ -360,6 +365,16 @@ class RepeatedMeasuresCEModel(FrequentistModel):
 
     def outcome_weights(self) -> Array:
         return followed_up(self._visits)
+
+    def parts(self) -> list[Part]:
+        options, weights = self.options, self._visits.counted.T * self._visits.weights
+        return [
+            (side, name, own)
+            for (side, visit), name, own in zip(
+                options.cells, options.columns, weights, strict=True
+            )
+            if options.endpoints[side].times[visit] > 0
+        ]
 
     def raw_outcomes(self, fit: Fit) -> Array:
         # Complete cases may rightly differ from the fit, so each gap takes its expected value.

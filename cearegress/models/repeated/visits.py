@@ -12,7 +12,6 @@ from cearegress._arguments import check_choice, check_number, listing
 from cearegress._arrays import Array
 from cearegress.data.checks import as_term
 from cearegress.data.columns import read_numbers
-from cearegress.data.follow_up import check_times
 from cearegress.data.formula import OUTCOMES, parse_formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import chosen_rows, sample_from_formula
@@ -23,10 +22,13 @@ from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.exceptions import CEAError, DataError, FormulaError
 from cearegress.io.lookup import get_column
 from cearegress.models.repeated.records import Endpoint, RepeatedOptions, VisitValues
+from cearegress.prepare.deaths import late_deaths, read_deaths
 from cearegress.prepare.discounting import Discounter
+from cearegress.prepare.visits import IMPOSSIBLE_UTILITY
 
 _NAMES = {"cost": "cost", "effect": "qaly"}
 _FEWEST_DEAD = 3
+_FAR_ABOVE_FULL_HEALTH = 2
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def from_formula(
     endpoints, (data, steps) = schedule.endpoints(), chosen_rows(data, subset)
     baselines = [own.columns[0] for own in endpoints if own.baseline == "covariate"]
     formulas, names = _formulas(formula, baselines)
-    died = None if death is None else check_times(death, read_numbers(get_column(data, death)))
+    died = None if death is None else read_deaths(data, death, endpoints[1].times[-1])
     further = _read_visits(data, RepeatedOptions(endpoints), died, death)
     table = data.copy(deep=False)
     for name in names:
@@ -117,7 +119,11 @@ def from_formula(
         )
     assert sample.patients is not None
     rows = data.iloc[sample.patients.own(VisitValues).position].copy()
-    steps += [] if death is None else [f"Times of death were given by {death}."]
+    if died is not None:
+        steps += [f"Times of death were given by {death}."]
+        final = np.column_stack([read_numbers(data[own.columns[-1]]) for own in endpoints])
+        doubts = (*sample.layout.suspect, *late_deaths(death, died, endpoints[1].times[-1], final))
+        sample = Sample(replace(sample.layout, suspect=doubts), sample.patients)
     sample, options = _finished(sample.noting(steps=[*steps, schedule.sentence()]), endpoints)
     return sample, replace(options, death=death), rows
 
@@ -179,7 +185,7 @@ def _read_visits(
     data: pd.DataFrame, options: RepeatedOptions, died: Array | None, death: Hashable | None
 ) -> VisitValues:
     values = np.column_stack([read_numbers(get_column(data, name)) for name in options.columns])
-    lived = None if died is None else _shares_lived(options, died)
+    lived = None if died is None else _shares_lived(options, died, values)
     if lived is not None and (late := (lived == 0) & (np.nan_to_num(values) != 0)).any():
         row, column = np.argwhere(late)[0]
         raise DataError(
@@ -191,16 +197,19 @@ def _read_visits(
     return VisitValues(WithGaps(values), dying, WithGaps(np.arange(len(data))))
 
 
-def _shares_lived(options: RepeatedOptions, died: Array) -> Array:
+def _shares_lived(options: RepeatedOptions, died: Array, values: Array) -> Array:
     times = np.array(options.endpoints[1].times)
     died = np.nan_to_num(snapped(died, times), nan=np.inf)
     shares = []
-    for side, visit in options.cells:
+    for (side, visit), reported in zip(options.cells, np.nan_to_num(values).T != 0, strict=True):
         end = options.endpoints[side].times[visit]
-        start = times[times < end].max() if end else end
-        shares.append(
-            died >= end if side or not end else ((died - start) / (end - start)).clip(0, 1)
-        )
+        if not end:
+            shares.append(np.ones(len(died)))
+        elif side:  # at the very time of death, only a recorded utility is a living patient's
+            shares.append((died > end) | ((died == end) & reported))
+        else:
+            start = times[times < end].max()
+            shares.append(((died - start) / (end - start)).clip(0, 1))
     return np.column_stack(shares).astype(float)
 
 
@@ -249,11 +258,24 @@ def _tied(sample: Sample, side: int, endpoint: Endpoint) -> Endpoint:
     return replace(endpoint, shared_terms=tuple(shared.tolist()))
 
 
+def _impossible(name: Hashable, values: Array) -> list[str]:
+    """A value far outside a column that otherwise holds utilities."""
+    seen = values[~np.isnan(values)]
+    outside = (seen < IMPOSSIBLE_UTILITY) | (seen > _FAR_ABOVE_FULL_HEALTH)
+    if not outside.any() or np.mean(np.abs(seen) <= 1) < 0.9:
+        return []
+    return [
+        f"Column {name!r} holds {seen[outside][0]:g}, which is no utility. Correct or blank it."
+    ]
+
+
 def _doubts(options: RepeatedOptions, own: VisitValues) -> list[str]:
     """Missing-value codes, percentages, and the zeros of patients who have died."""
     notes, sides = [], np.array([side for side, _ in options.cells])
     for name, values, side in zip(options.columns, own.values.T, sides, strict=True):
-        notes += missing_codes(name, values, costs=not side)
+        notes += missing_codes(name, values, costs=not side) or (
+            _impossible(name, values) if side else []
+        )
     last_cost, last = own.values[:, sides == 0][:, -1], own.values[:, -1]
     seen = last[~np.isnan(last)]
     if len(seen) and seen.min() >= 0 and seen.max() <= 100 and np.median(seen) > 20:
