@@ -85,10 +85,19 @@ class StudyWarning(CEAWarning):
     """Some samples of a simulation study could not be analysed."""
 
 
+def _is_ours(frame: FrameType) -> bool:
+    return bool(frame.f_globals.get("__name__", "").partition(".")[0] == "cearegress")
+
+
+def _checks_keywords(frame: FrameType) -> bool:
+    """Whether this is `strict_keywords`, under which an added model's methods count as ours."""
+    return _is_ours(frame) and frame.f_code.co_qualname == "strict_keywords.<locals>.checked"
+
+
 def calling_frame() -> tuple[FrameType, int]:
     """The innermost frame outside this package, and its depth below our caller."""
     frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "cearegress":
+    while frame.f_back and (_is_ours(frame) or _checks_keywords(frame.f_back)):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

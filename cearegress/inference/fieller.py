@@ -54,7 +54,7 @@ def fieller_roots(pair: Joint, critical: float) -> list[float]:
         return []
     larger = middle + math.copysign(math.sqrt(discriminant), middle)
     quotients = ((larger, leading), (constant, larger))
-    return [float(top / bottom) for top, bottom in quotients if bottom != 0]
+    return [float(top) / float(bottom) for top, bottom in quotients if bottom != 0]
 
 
 def _statistic(pair: Joint, ratio: float) -> float:

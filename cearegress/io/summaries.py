@@ -111,12 +111,11 @@ def refuse_calculated(cells: pd.DataFrame, table: pd.DataFrame) -> None:
 
 def _refuse_by_group(cells: pd.DataFrame, numbers: pd.DataFrame, values: Array) -> None:
     """Refuse closing rows that each summarise one group of patients, such as an arm."""
-    tail = cells.iloc[max(len(cells) - _LAST_ROWS, _FEWEST_PATIENTS) :]
+    tail = cells.iloc[max(len(cells) - _LAST_ROWS, _FEWEST_PATIENTS) :].astype(object)
     labelled = tail.map(lambda cell: _matches(_NAMES_A_STATISTIC, cell)).any(axis=1).to_numpy()
-    blank = (
-        tail.map(lambda cell: isinstance(cell, str) and not cell).to_numpy()
-        | tail.isna().to_numpy()
-    )
+    blank = tail.map(lambda cell: isinstance(cell, str) and not cell).to_numpy(
+        dtype=bool
+    ) | tail.isna().to_numpy(dtype=bool)
     odd = labelled | blank.any(axis=1)
     count = int(np.argmin(np.r_[odd[::-1], False]))
     body = len(cells) - count

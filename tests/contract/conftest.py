@@ -40,9 +40,14 @@ class Case:
         return self.model(endog, exog, **keywords, **self.array_options(data))
 
     def renamed(self, names):
-        """The options whose columns have these new names."""
-        lists = {key: item for key, item in self.options.items() if isinstance(item, list)}
-        return {key: [names.get(name, name) for name in item] for key, item in lists.items()}
+        """The options, for columns that have these new names."""
+
+        def renamed(item):
+            if isinstance(item, list):
+                return [*map(renamed, item)]
+            return names.get(item, item) if isinstance(item, str) else item
+
+        return {key: renamed(item) for key, item in self.options.items()}
 
     def totals(self, data):
         """Each patient's cost and effect."""

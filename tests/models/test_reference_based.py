@@ -226,4 +226,4 @@ def test_normal_imputations_above_one_are_not_blamed_on_a_shift(visits):
     assert tables[0].u12.max() > 1
     shifts = {"columns": ["u12"], "treatment": "arm", "arms": [NEW], "shift": [0, -0.1]}
     found = cea.tipping_point(high, tables, analyse, wtp=20_000, **shifts)
-    assert found.estimate[-0.1] < found.estimate[0]
+    assert found.estimate[NEW, -0.1] < found.estimate[NEW, 0]

@@ -94,7 +94,9 @@ def test_pbs_visits_clusters_and_missing_values(real):
 def test_only_gaps_change_and_only_to_the_arms_own_values(seed, backend):
     names = ["cost", "age", "sex", "centre", "whole"]
     data = with_gaps(
-        make_trial(120, 1).astype({"centre": "category", "whole": object}), names, seed=seed
+        make_trial(120, 1).drop(columns="u0").astype({"centre": "category", "whole": object}),
+        names,
+        seed=seed,
     )
     data = data.convert_dtypes(dtype_backend=backend) if backend else data
     data = data.set_axis(np.arange(120) % 7).rename(columns={"age": "1/0"})
