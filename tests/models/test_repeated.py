@@ -123,7 +123,9 @@ def test_monotone_dropout_gives_the_chain_of_regressions(visits):
     data = visits.dropna(subset=["u6"])
     res = model(data, "~ 1", treatment=None, control=None, utilities=["u0", "u6", "u12"]).fit()
     earlier, seen = np.c_[np.ones(len(data)), data[["u0", "u6", "c6"]]], data.u12.notna()
-    last = earlier.mean(axis=0) @ np.linalg.lstsq(earlier[seen], data[seen][["c12", "u12"]])[0]
+    last = (
+        earlier.mean(axis=0) @ np.linalg.lstsq(earlier[seen], data[seen][["c12", "u12"]], None)[0]
+    )
     expected = [data.c6.mean() + last[0], (data.u0.mean() + 2 * data.u6.mean() + last[1]) / 4]
     assert_allclose(res.means()[["cost", "effect"]].iloc[0], expected, rtol=1e-7)
 

@@ -104,3 +104,15 @@ def test_a_failed_save_leaves_the_earlier_file(trial, tmp_path, monkeypatch):
     assert [item.read_bytes() for item in tmp_path.iterdir()] == [b"earlier"]
     with pytest.raises(cea.CEAError, match="damaged"):
         cea.CEResults.load(path)
+
+
+def pooled_figures(pooled):
+    tables = [pooled.inb(20_000, method, by="sex", alpha=0.2) for method in ("wald", "percentile")]
+    limits = [table[["estimate", "lower", "upper"]].to_numpy().ravel() for table in tables]
+    return np.r_[pooled.params, pooled.bse, *limits, pooled.predict(ROW).iloc[0]]
+
+
+def test_pooled_golden_file():
+    path = GOLDEN / "pooled" / "bootstrapped-2.pickle"
+    expected = json.loads(path.with_suffix(".expected.json").read_text())
+    assert_allclose(pooled_figures(cea.CEResults.load(path)), expected, rtol=1e-6)
