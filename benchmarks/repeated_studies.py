@@ -98,10 +98,22 @@ def likelihood(sample: tuple[pd.DataFrame, int]) -> dict[str, Any]:
     return {name: res.inb(WTP).iloc[0] for name, res in fits.items()}
 
 
+def nothing_missing(design: str) -> Any:
+    """The same samples before their gaps, whose bias is the Monte Carlo error that all share."""
+    return study(
+        lambda rng: as_table(*complete(rng, 400, design)[:3]),
+        lambda table: {"Nothing missing": fit_totals(table).inb(WTP).iloc[0]},
+        TRUTH["INB"],
+        SAMPLES,
+    )
+
+
 def design_rows() -> Iterator[tuple[Any, ...]]:
     for design in "ABC":
         found = study(partial(trial, design=design), likelihood, TRUTH["INB"], SAMPLES)
-        yield from ((design, *row) for row in summary_rows(found))
+        yield from (
+            (design, *row) for row in summary_rows(pd.concat([found, nothing_missing(design)]))
+        )
 
 
 def mortal_trial(rng: np.random.Generator, n: int = 400, gaps: bool = True) -> tuple[Any, int]:

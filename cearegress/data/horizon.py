@@ -93,19 +93,24 @@ def value_at_horizon(total: Array, time: Array, horizon: float) -> float | None:
     Either column may have been rounded, or stored in single precision.
     """
     started = time > 0
+    if not started.any():
+        return None
+    slope = float(total @ time / (time @ time))
+    miss = np.abs(total - slope * time).max()
+    # Most totals are nowhere near, and are ruled out before anything is sorted.
+    if miss > _MOST_ROUNDING * abs(slope) * max(horizon, time.max()):
+        return None
     if len(pd.unique(time[started])) < _FEWEST_TIMES:
         return None
     rate = float(np.median(total[started] / time[started]))
     if rate and (np.abs(total - rate * time) <= 2 * ROUNDING * np.abs(total)).all():
         return rate * horizon
-    rate = float(total @ time / (time @ time))
-    miss = np.abs(total - rate * time).max()
-    if miss >= _MOST_ROUNDING * abs(rate) * horizon or (time <= horizon).all():
+    if miss >= _MOST_ROUNDING * abs(slope) * horizon or (time <= horizon).all():
         return None
     step = _last_digit(total)
-    if miss > 0.6 * (step + abs(rate) * _last_digit(time)):
+    if miss > 0.6 * (step + abs(slope) * _last_digit(time)):
         return None
-    return round(rate * horizon / step) * step if step else rate * horizon
+    return round(slope * horizon / step) * step if step else slope * horizon
 
 
 def _last_digit(values: Array) -> float:

@@ -132,18 +132,17 @@ class CensoringCurve:
         follow_up, (staying, hazard) = self.follow_up, self._risk
         cases = self.cases[:, None]
         members = cases * (np.arange(len(follow_up.runs))[:, None] == follow_up.strata)
-        total = of_deaths = at_ends = np.zeros(())
+        total = to_ends = at_ends = np.zeros(())
         for end, scores in periods:
             if not total.ndim:
-                total, of_deaths = np.zeros((2, *scores.shape))
+                total, to_ends = np.zeros((2, *scores.shape))
                 at_ends = np.zeros((*scores.shape[:2], follow_up.bins))
             # A score counts until the patient's death, or until the period's end.
             followed = scores * (follow_up.time >= end)
             at_ends[..., follow_up.last_bins(end)] += followed @ transposed(members)
             total += scores
-            of_deaths += scores
-            of_deaths -= followed
-        beyond = follow_up.later(follow_up.binned(of_deaths * cases) + at_ends)
+            to_ends += followed
+        beyond = follow_up.later(follow_up.binned((total - to_ends) * cases) + at_ends)
         average = beyond / np.where(staying > 0, staying, np.inf)[:, None]
         expected, steps = np.zeros_like(average), average * hazard[:, None]
         for run in follow_up.runs:
