@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
+# pytest-xdist starts a worker for each core, so further BLAS threads would only compete.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

@@ -114,7 +114,8 @@ class PatternLikelihood:
         counts, products = self.cross_products(cases)
         batch, columns = len(cases), self.y.shape[1]
         start = np.eye(columns) if start is None else start
-        sigma = np.array(np.broadcast_to(start, (batch, len(self._in_group), columns, columns)))
+        # In C order, as pickling leaves it, so that workers round exactly as this process does.
+        sigma = np.broadcast_to(start, (batch, len(self._in_group), columns, columns)).copy("C")
         slopes = np.zeros((batch, *self.free.shape)) if fixed is None else fixed
         singular, settled = np.zeros((2, batch), dtype=bool)
         active, iterations = np.flatnonzero(self.identified(counts, products)), 0
