@@ -45,8 +45,10 @@ from cearegress.results.comparison import compare
 from cearegress.results.fitted import CEResults
 from cearegress.results.imputed_bootstrap import bootstrap_imputed
 from cearegress.results.missing_diagnostics import MissingDataDiagnostics, plot_tipping_point
+from cearegress.results.planning import future_patients, power, sample_size
 from cearegress.results.pooled import PooledResults, pool
 from cearegress.results.published import Estimates, from_json, from_summary
+from cearegress.results.subgroup_analysis import SubgroupAnalysis
 from cearegress.results.tipping_point import tipping_point
 from cearegress.survival.concordance import kendall_tau
 
@@ -91,6 +93,7 @@ __all__ = [
     "SURRatioResults",
     "SamplingWarning",
     "StudyWarning",
+    "SubgroupAnalysis",
     "SubgroupTest",
     "SuspectValueWarning",
     "UnboundedSetWarning",
@@ -103,14 +106,17 @@ __all__ = [
     "extend",
     "from_json",
     "from_summary",
+    "future_patients",
     "impute",
     "kendall_tau",
     "missingness",
     "optimal_treatment",
     "plot_tipping_point",
     "pool",
+    "power",
     "qaly",
     "read_trial",
+    "sample_size",
     "simulation_study",
     "tipping_point",
     "to_wide",

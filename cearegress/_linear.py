@@ -58,6 +58,18 @@ def scale_free_inverse(covariance: Array) -> tuple[Array, int]:
     return (vectors / values) @ vectors.T / np.outer(se, se), len(values)
 
 
+def inverse_root(covariance: Array) -> Array:
+    """Rows that turn estimates with this covariance into independent ones of variance 1."""
+    se, values, vectors = _spectrum(covariance)
+    return (vectors / np.sqrt(values)).T / se
+
+
+def correlation_root(covariance: Array) -> Array:
+    """As few columns as make the correlation matrix by their outer product, the largest first."""
+    _, values, vectors = _spectrum(covariance)
+    return (vectors * np.sqrt(values))[:, ::-1]
+
+
 def correlate(noise: Array, covariance: Array) -> Array:
     """Give rows of independent standard noise this covariance, which may be singular."""
     se, values, vectors = _spectrum(covariance)

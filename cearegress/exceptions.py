@@ -62,7 +62,7 @@ class MisfitWarning(CEAWarning):
 
 
 class CoverageWarning(CEAWarning):
-    """Arms are too small, or costs too skewed, for the default intervals."""
+    """Patients are too few, or outcomes too skewed, for the intervals or test asked for."""
 
 
 class CensoringWarning(CEAWarning):

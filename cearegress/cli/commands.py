@@ -20,6 +20,7 @@ from cearegress.models.registry import BUILT_IN
 from cearegress.models.sur import SURRatioModel
 from cearegress.report.documents import writer_for
 from cearegress.report.plots.style import Units
+from cearegress.results.subgrouping import joint_method
 
 _DEMO_WTP = 25_000
 _DEMO_SEED = 1
@@ -83,7 +84,9 @@ def fit(arguments: Namespace) -> str:
             )
     elif by:
         for wtp in wtps:
-            test = results.subgroup_test(by, wtp, alpha=alpha)._heading()
+            test = results.subgroup_test(
+                by, wtp, method=joint_method(method), alpha=alpha
+            )._heading()
             frame = results.table(wtp, by, method=method, alpha=alpha)
             tables = results._formatted(frame, wtp, by, alpha, Units())
             parts += [*(table.as_text() for table in tables), test]

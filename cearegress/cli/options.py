@@ -59,7 +59,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         help="willingness to pay for one unit of effect; may be repeated",
     )
     add("--by", metavar="COLUMN", action="append", help="subgroups; may be repeated")
-    add("--interval", metavar="METHOD", help="such as fieller, profile, percentile or bca")
+    add("--interval", metavar="METHOD", help="such as small-sample, fieller, profile or bca")
     add("--alpha", type=float, default=0.05, help="one minus the confidence level (0.05)")
     add(
         "--bootstrap",

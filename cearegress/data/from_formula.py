@@ -36,7 +36,7 @@ from cearegress.data.left_out import left_out
 from cearegress.data.plausible import codes_in_columns
 from cearegress.data.rows import Rows, as_frame, complete_rows
 from cearegress.data.sample import Equation, Layout, Patients, Sample
-from cearegress.data.subgroups import subgroup_candidates
+from cearegress.data.subgroups import measurements, subgroup_candidates
 from cearegress.exceptions import DataError, FormulaError
 from cearegress.io.history import history, imputation_steps
 from cearegress.io.lookup import get_column
@@ -155,6 +155,7 @@ def sample_from_formula(
         index=data.index[rows.keep],
         weights=shares,
         further=further,
+        measurements=measurements(data, rows.keep, others),
     )
     groupings = [
         *_covariate_names(factors.values(), treatment),
@@ -175,7 +176,7 @@ def sample_from_formula(
         tuple(steps),
         _suspect_values(outcomes, factors.values(), columns),
         imputation_steps(data),
-        *left_out(data, treatment, factors.values(), modifiers, weights, groupings),
+        *left_out(data, treatment, factors.values(), modifiers, weights, groupings, others),
     )
     check_designs(layout, patients)
     return Sample(layout, patients)

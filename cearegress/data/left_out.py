@@ -95,7 +95,8 @@ class _Model:
         split, modifiers = self._record["treatment"], self._record["modifiers"]
         if modifiers is not None:
             return name in modifiers or name not in self._record["columns"]
-        return any(split in self._held.of(self._table[own]) for own in (arm, name))
+        held = (own for own in (arm, name) if own in self._table)
+        return split == arm or any(split in self._held.of(self._table[own]) for own in held)
 
     def _left_out(self) -> _Sources:
         """The columns that the imputation had and did not use, other than identifiers."""
@@ -145,17 +146,19 @@ def left_out(
     modifiers: Collection[str],
     weights: Hashable | None,
     groupings: Iterable[Hashable],
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    others: Iterable[Hashable],
+) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
     """A message for each term that the imputation left out, and such columns among ``groupings``.
 
-    Both are empty for a table that has no record of its imputation.
+    Third come those columns, and the ``others``, that it did not let modify the treatment effect.
+    All are empty for a table that has no record of its imputation.
     """
     terms = [factor for factor in factors if treatment not in factor.columns]
     record = imputation_model(data)
     covariates = {name for factor in terms for name in factor.columns}
     # Baseline covariates alone are rightly imputed without the arm.
     if record is None or (record["filled"] is not None and {*record["filled"]} <= covariates):
-        return (), ()
+        return (), (), ()
     model, messages = _Model(record, data), {}
     if treatment is not None and model.status(arm := str(treatment), True) != _HELD:
         messages[arm] = (
@@ -194,4 +197,12 @@ def left_out(
             f"imputed values do not follow the weights. Impute again with {weights!r} in the model."
         )
     names = dict.fromkeys(str(name) for name in groupings)
-    return tuple(messages.values()), tuple(n for n in names if model.status(n, True) != _HELD)
+    ungrouped = tuple(name for name in names if model.status(name, True) != _HELD)
+    unused = {*record["columns"]} - {*record["numbers"], *record["categories"]}
+    unmodified = tuple(
+        name
+        for name in dict.fromkeys([*names, *map(str, others)] if treatment is not None else [])
+        if (name in unused and model.status(name, False) == _ABSENT)
+        or not model.interacts(arm, name)
+    )
+    return tuple(messages.values()), ungrouped, unmodified

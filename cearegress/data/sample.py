@@ -66,6 +66,8 @@ class Layout:
         A message for each term that this imputation left out, of which `pool` warns.
     ungrouped : tuple of str
         The columns that could define subgroups or clusters, but did not in the imputation.
+    unmodified : tuple of str
+        The columns with which the imputation did not let the treatment effect vary.
     """
 
     treatment: Hashable | None
@@ -83,6 +85,7 @@ class Layout:
     imputation: tuple[str, ...] = ()
     left_out: tuple[str, ...] = ()
     ungrouped: tuple[str, ...] = ()
+    unmodified: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -163,6 +166,8 @@ class Patients:
         Each patient's cluster, numbered from zero.
     further : Further or None
         The model's own record of further columns, such as follow-up times.
+    measurements : dict or None
+        The numbers in ``other_columns``, which subgroups can be cut from. They are never saved.
     """
 
     outcomes: Array
@@ -176,6 +181,7 @@ class Patients:
     weights: Array | None = None
     cluster: Array | None = None
     further: Further | None = None
+    measurements: dict[Hashable, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.arm)

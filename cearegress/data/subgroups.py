@@ -1,7 +1,7 @@
 """Resolve ``by=`` into groups of patients."""
 
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,22 +10,53 @@ import pandas as pd
 from cearegress._arguments import listing, suggestion
 from cearegress._arrays import Array
 from cearegress.data.columns import MOST_CODES, Column, as_labels, check_not_blank, levels_of
+from cearegress.data.fixed_values import FixedValues
 from cearegress.data.sample import Layout, Patients
 from cearegress.exceptions import CEAError, DataError
 
 By: TypeAlias = Hashable | Sequence[Hashable] | None
 
 MOST_SUBGROUPS = 200
+# Measurements outside the formulas are kept, to be cut later, while they have no more values.
+_MOST_MEASURED = 2**23
+_IF_CONTINUOUS = (
+    "Before fitting, band it with pandas.cut, or mark codes as categories with "
+    ".astype('category'). Or use subgroups(cuts=), inb(at=) or modifier_test()."
+)
 
 
 @dataclass(frozen=True)
 class Subgroups:
-    """Each subgroup's labels, one per ``by`` column, and each patient's subgroup and weight."""
+    """Each subgroup's labels, one per ``by`` column, and each patient's subgroup and weight.
+
+    With ``fixed`` values, each subgroup has a label for every point, and all its patients count at
+    each.
+    """
 
     by: tuple[Hashable, ...]
     labels: tuple[tuple[Any, ...], ...]
     member: Array
     weights: Array | None = None
+    fixed: FixedValues | None = None
+
+    @property
+    def points(self) -> int:
+        """The number of labels that each subgroup has."""
+        return 1 if self.fixed is None else len(self.fixed.points)
+
+    @property
+    def count(self) -> int:
+        """The number of subgroups."""
+        return len(self.labels) // self.points
+
+    def at(self, fixed: FixedValues) -> "Subgroups":
+        """The same subgroups, at each of these points."""
+        if both := [name for name in fixed.names if name in self.by]:
+            raise CEAError(f"{listing(both)} is in both by and at. Leave it out of one.")
+        if (count := len(self.labels) * len(fixed.points)) > MOST_SUBGROUPS:
+            raise CEAError(f"by and at make {count:,} rows an arm; the limit is {MOST_SUBGROUPS}.")
+        labels = tuple((*label, *point) for label in self.labels for point in fixed.points)
+        return replace(self, by=(*self.by, *fixed.names), labels=labels, fixed=fixed)
 
 
 def by_columns(by: By) -> tuple[Hashable, ...]:
@@ -62,6 +93,17 @@ def subgroup_candidates(
     return candidates, others
 
 
+def measurements(
+    data: pd.DataFrame, keep: Array | slice, names: Collection[Hashable]
+) -> dict[Hashable, Array]:
+    """Copy those of these columns that hold numbers."""
+    numeric = [name for name in names if data[name].dtype.kind in "iuf"]
+    return {
+        name: data[name].iloc[keep].to_numpy(dtype=float, na_value=np.nan, copy=True)
+        for name in (numeric if len(numeric) * len(data) <= _MOST_MEASURED else ())
+    }
+
+
 def _shared_values(column: pd.Series) -> Array | None:
     if pd.api.types.is_float_dtype(column.dtype):
         first = column.iloc[:100].to_numpy(dtype=float, na_value=np.nan)
@@ -79,7 +121,7 @@ def find_subgroups(layout: Layout, patients: Patients, by: tuple[Hashable, ...])
     labels: list[tuple[Any, ...]] = [()]
     member = np.zeros(len(patients), dtype=np.intp)
     for name in by:
-        column = _labels(layout, patients, name)
+        column = subgroup_labels(layout, patients, name, _IF_CONTINUOUS)
         levels = levels_of(column)
         cell = member * len(levels) + column.codes
         occurs = np.bincount(cell) > 0
@@ -94,14 +136,16 @@ def find_subgroups(layout: Layout, patients: Patients, by: tuple[Hashable, ...])
     return Subgroups(by, tuple(labels), member, patients.weights)
 
 
-def _labels(layout: Layout, patients: Patients, name: Hashable) -> pd.Categorical:
+def subgroup_labels(
+    layout: Layout, patients: Patients, name: Hashable, advice: str
+) -> pd.Categorical:
+    """Each patient's level of a column. ``advice`` is for one that is continuous."""
     if name == layout.treatment:
         raise DataError(f"by={name!r} is the treatment. Every table is already split by arm.")
     if any(name == equation.outcome for equation in layout.equations.values()):
         raise DataError(f"by={name!r} is an outcome. Define subgroups by baseline values.")
     continuous = DataError(
-        f"by={name!r} is continuous, or has too many values to define subgroups. Before fitting, "
-        "band it with pandas.cut, or mark codes as categories with .astype('category')."
+        f"by={name!r} is continuous, or has too many values to define subgroups. {advice}"
     )
     if name in patients.other_columns:
         raise continuous

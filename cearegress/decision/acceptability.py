@@ -22,7 +22,7 @@ from cearegress._linear import correlate
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.comparisons import require_comparison
 from cearegress.decision.labels import make_index, wtp_index
-from cearegress.inference.combinations import Scalar
+from cearegress.inference.combinations import Joint, Scalar
 
 _LOG2_POINTS = 16
 
@@ -55,21 +55,31 @@ def _assess(means: ArmMeans, wtp: Array) -> tuple[Array, Array]:
     require_comparison(means)
     rows = []
     for group in range(len(means.groups)):
-        own = means.draws if means.draws_suffice(group) else None
         if not means.comparable(group):
             rows += [(np.full(len(means.arms), np.nan), math.nan)] * len(wtp)
-        elif own is None and len(means.arms) == 2:
+        elif (draws := draws_for(means, group)) is None:
             pair = replace(means.increment(1, group), draws=None)
-            rows += [_closed_form(pair.scalar(-1, value)) for value in wtp]
+            rows += [closed_form(pair.scalar(-1, value)) for value in wtp]
         else:
-            draws = _quasi_random(means, group) if own is None else own.values[:, group]
             cost, effect = np.ascontiguousarray(draws.T)
             rows += [_from_draws(value * effect - cost) for value in wtp]
     probabilities, values = zip(*rows, strict=True)
     return np.array(probabilities), np.array(values)
 
 
-def _closed_form(net: Scalar) -> tuple[Array, float]:
+def draws_for(means: ArmMeans, group: int) -> Array | None:
+    """The draws by which a group's arms are compared; None if `closed_form` serves."""
+    if means.draws is not None and means.draws_suffice(group):
+        return means.draws.values[:, group]
+    return None if len(means.arms) == 2 else _quasi_random(means, group)
+
+
+def quasi_random_pairs(pair: Joint) -> Array:
+    """Sobol draws of a cost and an effect from their normal or t distribution."""
+    return pair.values + correlate(standard_points(2, pair.fewest_df), pair.covariance)
+
+
+def closed_form(net: Scalar) -> tuple[Array, float]:
     """Two arms' probabilities of being best, and the EVPI, from their incremental net benefit.
 
     The EVPI is the standard error times the unit loss integral, pdf(z) - z sf(z) for the normal
@@ -111,7 +121,9 @@ def _quasi_random(means: ArmMeans, group: int) -> Array:
     gaps = joint.linear(
         np.vstack([means.selector(a) - means.selector(order[0]) for a in order[1:]])
     )
-    noise = correlate(_standard_points(len(gaps.values), gaps.fewest_df), gaps.covariance)
+    pairs = (means.increment(arm, group) for arm in range(1, len(order)))
+    df = min(pair.fewest_df for pair in pairs) if means.corrections else gaps.fewest_df
+    noise = correlate(standard_points(len(gaps.values), df), gaps.covariance)
     draws = np.zeros((len(noise), len(order), 2))
     draws[:, order[1:]] = (gaps.values + noise).reshape(len(noise), -1, 2)
     # Arms that the model cannot tell apart must tie exactly, not up to rounding.
@@ -125,7 +137,7 @@ def _quasi_random(means: ArmMeans, group: int) -> Array:
 
 
 @functools.lru_cache(maxsize=2)
-def _standard_points(dimensions: int, df: float) -> Array:
+def standard_points(dimensions: int, df: float) -> Array:
     """Sobol points from the standard multivariate normal, or t if ``df`` is finite."""
     uniform = stats.qmc.Sobol(dimensions + 1, scramble=False).random_base2(_LOG2_POINTS)
     uniform += 0.5 / len(uniform)

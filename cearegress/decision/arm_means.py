@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from cearegress._arrays import Array
+from cearegress.decision.coverage import CellMoments
 from cearegress.inference.combinations import Joint, root
 from cearegress.inference.freedom import BarnardRubin, Freedom, transformed
+from cearegress.inference.small_sample import Corrections
 
 # Differences below these shares of their standard error, and of the mean, are rounding.
 _TIED_SE = 1e-8
@@ -47,6 +49,10 @@ class ArmMeans:
     ``unknown``, shaped (groups, arms, 2), marks each mean and then each increment whose variance
     cannot be estimated, and ``unknown_note`` says why. ``misfit`` says where the model departs
     from the subgroups' raw data; it is None until they have been compared.
+
+    Two more are found when first needed: ``moments``, which predict the intervals' coverage, and
+    ``small_sample``, the same means as that method sees them. Only those have ``corrections``,
+    which run over (groups, arms, 3): means, increments, and increments less the first group's.
     """
 
     arms: tuple[Hashable, ...]
@@ -61,6 +67,9 @@ class ArmMeans:
     unknown: Array | None = None
     unknown_note: str = ""
     misfit: tuple[str, ...] | None = None
+    moments: CellMoments | None = None
+    small_sample: "ArmMeans | None" = None
+    corrections: Corrections | None = None
 
     def __post_init__(self) -> None:
         if self.counts is not None and not self.posterior:
@@ -127,7 +136,23 @@ class ArmMeans:
         pair = self.within(group).linear(matrix)
         if self.unknown is not None and self.unknown[group, arm, kind]:
             return Joint(pair.values, np.full((2, 2), np.nan), math.nan)
-        return pair
+        return self._corrected(pair, arm, group, kind)
+
+    def _corrected(self, pair: Joint, arm: int, group: int, kind: int) -> Joint:
+        return self.corrections.applied(pair, (group, arm, kind)) if self.corrections else pair
+
+    def departure_selector(self, arm: int, group: int) -> Array:
+        """The matrix that takes the first group's increments from this group's, among all means."""
+        groups = np.eye(len(self.groups))
+        return np.kron(groups[group] - groups[0], self.selector(arm) - self.selector(0))
+
+    def departure(self, arm: int, group: int) -> Joint:
+        """One arm's increments in a group, less those in the first group."""
+        everything = Joint(self.values.ravel(), self.covariance, self.df)
+        pair = everything.linear(self.departure_selector(arm, group))
+        if self.unknown is not None and self.unknown[[0, group], arm, 1].any():
+            return Joint(pair.values, np.full((2, 2), np.nan), math.nan)
+        return self._corrected(pair, arm, group, 2)
 
     def comparable(self, group: int) -> bool:
         """Whether every increment in the group has a variance."""

@@ -13,7 +13,7 @@ from cearegress.decision.labels import arm_index, make_index
 from cearegress.exceptions import CEAError
 from cearegress.inference.combinations import Joint, standardised
 from cearegress.inference.confidence_set import UNKNOWN, ConfidenceSet
-from cearegress.inference.intervals import interval, pvalue
+from cearegress.inference.intervals import SMALL_SAMPLE, interval, pvalue
 from cearegress.inference.ratios import ratio_difference_set, ratio_estimate, ratio_set
 
 
@@ -76,8 +76,9 @@ def no_effect_table(means: ArmMeans) -> pd.DataFrame:
     """The Wald test that each arm's incremental effect is zero."""
     cells = _comparisons(means)
     effects = [means.increment(*cell).scalar(0, 1) for cell in cells]
+    method = SMALL_SAMPLE if means.corrections else "wald"
     rows = [
-        (item.value, item.se, float(standardised(item.value, item.se)), pvalue(item, "wald"))
+        (item.value, item.se, float(standardised(item.value, item.se)), pvalue(item, method))
         for item in effects
     ]
     columns = ["estimate", "se", "statistic", "pvalue"]
@@ -125,11 +126,19 @@ def rce_table(means: ArmMeans, method: str, alpha: float, contrast: bool) -> pd.
             both = means.within(group).linear(np.vstack([means.selector(arm), means.selector(0)]))
             control = means.mean(0, group)
             known = pair.has_variance and control.has_variance
-            found = ratio_difference_set(both, method, alpha) if known else UNKNOWN
+            found = ratio_difference_set(both, method, alpha, (pair, control)) if known else UNKNOWN
             rows.append(_ratio_row(ratio_estimate(pair) - ratio_estimate(control), found))
         else:
             rows.append(_ratio_row(ratio_estimate(pair), ratio_set(pair, method, alpha)))
     return pd.DataFrame(rows, index=arm_index(means, cells))
+
+
+def net_weights(wtp: Array, scale: str = "money") -> Array:
+    """The weights of cost and effect in net benefit, with a row for each willingness to pay."""
+    if scale == "health" and not wtp.all():
+        raise CEAError("Net health benefit divides by wtp, so wtp must be above zero.")
+    weights = np.column_stack([-np.ones(len(wtp)), wtp])
+    return weights if scale == "money" else weights / weights[:, 1:]
 
 
 def inb_table(
@@ -143,13 +152,10 @@ def inb_table(
     wtp_level: bool = False,
 ) -> pd.DataFrame:
     """Each arm's incremental net benefit, in money or in units of effect."""
-    if scale == "health" and not wtp.all():
-        raise CEAError("Net health benefit divides by wtp, so wtp must be above zero.")
-    cells, rows = _comparisons(means), []
+    weights, cells, rows = net_weights(wtp, scale), _comparisons(means), []
     for cell in cells:
         pair, from_draws = means.increment(*cell), means.draws_suffice(cell[1])
-        for value in wtp:
-            net = pair.scalar(-1, value) if scale == "money" else pair.scalar(-1 / value, 1)
+        for net in (pair.scalar(*own) for own in weights):
             limits = interval(net, method, alpha, alternative)
             tested = pvalue(net, method, alternative)
             chance = (net if from_draws else replace(net, draws=None)).probability_positive()
@@ -159,7 +165,7 @@ def inb_table(
         index=arm_index(means, cells, wtp if wtp_level else None),
         columns=["estimate", "se", "lower", "upper", "pvalue", "probability", "df"],
     )
-    return table.drop(columns="df") if means.df == np.inf else table
+    return table.drop(columns="df") if means.df == np.inf and not means.corrections else table
 
 
 def increment_limits(means: ArmMeans, method: str, alpha: float) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,16 @@ from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.comparisons import inb_table
 from cearegress.exceptions import CEAError
 from cearegress.inference.combinations import Joint
-from cearegress.inference.freedom import joint_test
-from cearegress.inference.intervals import interval, pvalue
+from cearegress.inference.freedom import (
+    BarnardRubin,
+    Freedom,
+    Satterthwaite,
+    fewest_degrees,
+    joint_test,
+)
+from cearegress.inference.intervals import SMALL_SAMPLE, interval, pvalue
+from cearegress.inference.leverage import cluster_hotelling
+from cearegress.inference.pooled_freedom import joint_degrees
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +48,8 @@ class SubgroupTest:
     wtp : float
         The willingness to pay.
     df_denom : float
-        Finite with clusters or imputations, whose p-value comes from Hotelling's F.
+        Finite with clusters, imputations or the small-sample method, whose p-value comes from
+        Hotelling's F.
 
     References
     ----------
@@ -79,6 +88,8 @@ class SubgroupTest:
         """The F statistic, on ``df`` and ``df_denom`` degrees of freedom."""
         if math.isinf(self.df_denom):
             return self.statistic / self.df
+        if self.df_denom > 1:
+            return self.statistic * self.df_denom / ((self.df_denom + self.df - 1) * self.df)
         return float(stats.f.isf(self.pvalue, self.df, self.df_denom))
 
     def _heading(self) -> str:
@@ -109,40 +120,49 @@ class SubgroupTest:
 
 
 def subgroup_test(means: ArmMeans, wtp: float, alpha: float) -> SubgroupTest:
-    """Compare each arm's net benefit in every subgroup with that in the first."""
-    table = inb_table(means, np.array([wtp]), "wald", alpha)
+    """Compare each arm's net benefit in every subgroup with that in the first.
+
+    Means that carry small-sample corrections get that method's limits and test.
+    """
+    method = SMALL_SAMPLE if means.corrections else "wald"
+    table = inb_table(means, np.array([wtp]), method, alpha)
     if len(means.groups) < 2:
         raise CEAError(f"by={means.by!r} gives only one subgroup, so there is nothing to compare.")
-    net = np.array([-1.0, wtp])
-    groups = np.eye(len(means.groups))
-    contrasts = np.array(
-        [
-            np.kron(groups[group] - groups[0], net @ (means.selector(arm) - means.selector(0)))
-            for arm, group in means.cells(first_arm=1)
-        ]
-    )
-    differences = Joint(means.values.ravel(), means.covariance, means.df).linear(contrasts)
-    compared = contrasts.any(axis=1)
-    rows = np.full((len(table), 5), np.nan)
-    unknown = table["se"].isna().to_numpy().reshape(-1, len(groups))
-    for row in np.flatnonzero(compared):
-        item = differences.scalar(*np.eye(len(table))[row])
-        if (unknown | unknown[:, :1]).flat[row]:
-            item = replace(item, se=math.nan)
-        rows[row] = item.value, item.se, *interval(item, "wald", alpha), pvalue(item, "wald")
+    cells, net = list(means.cells(first_arm=1)), np.array([-1.0, wtp])
+    compared, rows = np.array([group > 0 for _, group in cells]), np.full((len(table), 5), np.nan)
+    items = {row: means.departure(*cells[row]).scalar(*net) for row in np.flatnonzero(compared)}
+    for row, item in items.items():
+        rows[row] = item.value, item.se, *interval(item, method, alpha), pvalue(item, method)
     table[[f"difference{end}" for end in ("", "_se", "_lower", "_upper", "_pvalue")]] = rows
 
-    if unknown.any():
+    if table["se"].isna().any():
         return SubgroupTest(math.nan, int(compared.sum()), math.nan, table, means.by, wtp)
     # Differences that the formulas force to zero would otherwise be tested on rounding noise.
-    compared &= np.diag(differences.covariance) > 1e-12 * table["se"].to_numpy() ** 2
-    if not compared.any():
+    free = np.flatnonzero(rows[:, 1] > 1e-6 * table["se"].to_numpy())
+    if not len(free):
         raise CEAError(
             f"At wtp={wtp:g} the formulas force net benefit to be the same across {means.by!r}. "
             "Add the interaction with the arm to both formulas."
         )
-    tested = differences.linear(np.eye(len(table))[compared])
+    contrasts = np.array([net @ means.departure_selector(*cells[row]) for row in free])
+    tested = Joint(means.values.ravel(), means.covariance, means.df).linear(contrasts)
     inverse, rank = scale_free_inverse(tested.covariance)
     statistic = float(tested.values @ inverse @ tested.values)
-    _, denominator, probability = joint_test(statistic, rank, tested.fewest_df)
+    if means.corrections is None:
+        df = tested.fewest_df
+    elif len(free) == 1:
+        df = items[free[0]].df
+    else:
+        df = _hotelling_degrees(tested.df, len(free), means.corrections.joint)
+    _, denominator, probability = joint_test(statistic, rank, df)
     return SubgroupTest(statistic, rank, probability, table, means.by, wtp, denominator)
+
+
+def _hotelling_degrees(rule: Freedom, size: int, of_patients: float | None) -> float:
+    """Those of the approximate Hotelling test, for ``size`` estimates that follow ``rule``."""
+    if isinstance(rule, BarnardRubin):
+        complete = _hotelling_degrees(rule.complete, size, of_patients)
+        return joint_degrees(rule, np.eye(size), complete)
+    if isinstance(rule, Satterthwaite):
+        return cluster_hotelling(rule)
+    return of_patients or fewest_degrees(rule, np.eye(size))

@@ -83,6 +83,20 @@ def with_unknown_variances(
     return replace(means, unknown=unknown, unknown_note=note)
 
 
+def with_unknown_of(means: ArmMeans, other: ArmMeans) -> ArmMeans:
+    """The means, also marked wherever their labels begin with those of a marked ``other`` group."""
+    if other.unknown is None:
+        return means
+    marks, none = dict(zip(other.groups, other.unknown, strict=True)), other.unknown[0] & False
+    # A value between the observed ones leans on all of them.
+    between = other.unknown.any(axis=0) if other.by == means.by else none
+    unknown = np.array([marks.get(group[: len(other.by)], between) for group in means.groups])
+    unknown |= False if means.unknown is None else means.unknown
+    return (
+        replace(means, unknown=unknown, unknown_note=other.unknown_note) if unknown.any() else means
+    )
+
+
 def _with_fitted_clusters(
     means: ArmMeans, estimator: ClusteredEstimator, params: Array, groups: Subgroups
 ) -> ArmMeans:

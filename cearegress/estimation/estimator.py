@@ -5,52 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from scipy import linalg
-
 from cearegress._arrays import Array
-from cearegress.data.checks import triangular_factor
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.data.subgroups import Subgroups
 from cearegress.estimation.fit import Equations
 from cearegress.estimation.predictor import LinearPredictor, Predictor
 from cearegress.estimation.standardisation import Standardisation
+from cearegress.estimation.working import WorkingRegression, WorkingRows
 from cearegress.inference.clusters import ClusterInformation
-from cearegress.inference.sandwich import Linearisation, cluster_sums
-
-
-@dataclass(frozen=True)
-class WorkingRegression:
-    """The working linear regression behind a fit, from which CR2 takes its hat matrix.
-
-    Attributes
-    ----------
-    designs : sequence of ndarray
-        One for each equation, in the order of the parameters, which they must begin.
-    weights : float or ndarray
-        The regression weights, by patient and equation or anything that broadcasts to that.
-    sigma : ndarray or None
-        The error covariance by which the fit weighs its equations together, if it does.
-
-    References
-    ----------
-    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
-    with multi-stage samples. *Survey Methodology* 28, 169-181.
-
-    Pustejovsky, J. E. and Tipton, E. (2018). Small-sample methods for cluster-robust variance
-    estimation and hypothesis testing in fixed effects models. *Journal of Business & Economic
-    Statistics* 36, 672-683.
-    """
-
-    designs: Sequence[Array]
-    weights: Array | float = 1.0
-    sigma: Array | None = None
-
-    def weighted_design(self, equation: int) -> Array:
-        """One equation's design, with each row times the root of its weight."""
-        weights = np.broadcast_to(self.weights, (len(self.designs[0]), len(self.designs)))
-        return self.designs[equation] * np.sqrt(weights[:, [equation]])
+from cearegress.inference.leverage import PatientInformation
+from cearegress.inference.sandwich import Linearisation
 
 
 @dataclass(frozen=True)
@@ -164,25 +129,19 @@ class SmoothEstimator(Estimator):
 
         By default it is that of `working_regression`.
         """
-        working, cluster = self.working_regression(params), self.patients.cluster
-        assert cluster is not None
-        designs = [working.weighted_design(i) for i in range(len(working.designs))]
-        factors = [triangular_factor(design) for design in designs]
-        whiteners = [linalg.lapack.dtrtri(factor)[0] for factor in factors]
-        basis = np.hstack([design @ item for design, item in zip(designs, whiteners, strict=True)])
-        side = np.repeat(range(len(factors)), [len(factor) for factor in factors])
-        sigma = working.sigma
-        if sigma is None:
-            # Each equation's scale matters only for combinations across equations.
-            covariance = self.linearise(params[None], None).parameter_covariance(None)[0]
-            factor = linalg.block_diag(*factors)
-            variances = np.diag(factor @ covariance[: len(side), : len(side)] @ factor.T)
-            sigma = np.diag(np.bincount(side, variances) / np.bincount(side))
-        sd, count = np.sqrt(np.diag(sigma)), int(cluster.max()) + 1
-        rows = [cluster_sums(basis[None] * c[:, None], cluster, count)[0] for c in basis.T]
-        information = np.stack(rows, axis=1)
-        information *= np.linalg.inv(sigma / np.outer(sd, sd))[np.ix_(side, side)]
-        return ClusterInformation(information, linalg.block_diag(*whiteners) * sd[side])
+        assert self.patients.cluster is not None
+        return self.working_rows(params).by_cluster(self.patients.cluster)
+
+    def patient_information(self, params: Array) -> PatientInformation | None:
+        """Each patient's rows, for degrees of freedom; None for those of `working_regression`."""
+        return None
+
+    def working_rows(self, params: Array) -> WorkingRows:
+        """`working_regression` in orthonormal coordinates."""
+        return WorkingRows(
+            self.working_regression(params),
+            lambda: self.linearise(params[None], None).parameter_covariance(None)[0],
+        )
 
     def means(self, groups: Subgroups, params: Array, weights: Array | None) -> Standardisation:
         """The arm means of a batch of fits."""
@@ -240,7 +199,7 @@ class Solution:
     covariance : ndarray, optional
         The covariance, if it is at hand or if the estimator has a formula of its own for it.
     check_coverage : bool, default True
-        Whether to warn of small or skewed arms.
+        Not used: each table judges the coverage of its own intervals.
     """
 
     estimator: Estimator

@@ -12,7 +12,6 @@ from cearegress._arrays import Array
 from cearegress.data.repeats import repeat_notes
 from cearegress.data.sample import Sample
 from cearegress.estimation.clustering import ClusteredEstimator, check_cov_kwds, with_clusters
-from cearegress.estimation.coverage import coverage_notes
 from cearegress.estimation.estimator import Estimator, GivenCovariance, SmoothEstimator, Solution
 from cearegress.estimation.fit import (
     MODEL_BASED,
@@ -59,8 +58,6 @@ def finish(
     settings = replace(settings, cov_type=cov_type)
     solution = model.solve(_unclustered(settings))
     account, patients = _account(solution.estimator), model.patients
-    if solution.check_coverage:
-        notes = [*coverage_notes(patients, np.isfinite(patients.outcomes[:, 0])), *notes]
 
     df: Freedom = math.inf
     clusters = None

@@ -8,13 +8,14 @@ import numpy as np
 from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
+from cearegress.data.interactions import Modifier
 from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.estimation.estimator import Estimator, Solution
 from cearegress.estimation.fit import MODEL_BASED, Fit, Settings
 from cearegress.estimation.misfit import Cells
 from cearegress.estimation.predictor import LinearPredictor, Predictor
 from cearegress.estimation.profiling import Surface
-from cearegress.exceptions import NoLikelihoodError, UnavailableError
+from cearegress.exceptions import CEAError, NoLikelihoodError, UnavailableError
 from cearegress.inference.sandwich import HC_TYPES
 
 # One of the values that add up to a total: 0 for cost or 1 for effect, its name, and its weights.
@@ -36,6 +37,8 @@ class ModelCore:
 
     records: ClassVar[tuple[type, ...]] = ()
     results_class: ClassVar[type[Any]]
+    # Whether the likelihood is skewed as the outcomes are, so that its intervals allow for that.
+    fits_skewness: ClassVar[bool] = False
     sample: Sample
     options: Any
 
@@ -100,6 +103,17 @@ class ModelCore:
         weights = self.patients.weights
         return np.isfinite(self.patients.outcomes) * (1.0 if weights is None else weights[:, None])
 
+    def options_for(self, sample: Sample) -> Any:
+        """The options for a sample with further columns at the ends of its equations."""
+        return self.options
+
+    def refitted(self, fit: Fit, modifier: Modifier) -> Any:
+        """The results of the same fit, with the arm's interaction with a factor added."""
+        raise CEAError(
+            f"{type(self).__name__} cannot repeat this fit with further terms. Add the factor's "
+            "interaction with the arm to the formulas, and use by= and subgroup_test()."
+        )
+
     def parts(self) -> list[Part]:
         """The values with their own coefficients that make up the totals, such as visits."""
         return []
@@ -157,6 +171,10 @@ class FrequentistCore(ModelCore):
     def estimator(self, fit: Fit) -> Estimator:
         """The estimator that repeats an earlier fit under case weights."""
         raise NotImplementedError
+
+    def link_slopes(self, fit: Fit) -> Array | float:
+        """How fast each patient's two means rise with their linear predictors."""
+        return 1.0
 
     def surface(self, fit: Fit) -> Surface:
         """The likelihood, for profile intervals. Only a fit that has an ``llf`` is asked."""

@@ -1,12 +1,16 @@
 """From parameters to each patient's mean cost and effect under every arm."""
 
-from typing import Protocol
+import copy
+from collections.abc import Iterator
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from cearegress._arrays import Array
+from cearegress.data.fixed_values import FixedValues
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
+from cearegress.exceptions import CEAError
 
 
 class Predictor(Protocol):
@@ -32,7 +36,44 @@ class Predictor(Protocol):
         """The derivatives of `average`, shaped (batch, arms, 2, parameters)."""
 
 
-class LinearPredictor:
+class DesignPredictor:
+    """The base of a predictor that reads only the patients' designs, and so can take others."""
+
+    _patients: Patients
+
+    def on(self, patients: Patients) -> Self:
+        """The same map from parameters to means, for these patients."""
+        other = copy.copy(self)
+        other._patients = patients
+        return other
+
+
+class AtFixedValues:
+    """Another predictor at every point, with the points' arms side by side as if all were arms."""
+
+    def __init__(self, predictor: Predictor, fixed: FixedValues) -> None:
+        if not hasattr(predictor, "on"):
+            raise CEAError(f"at= needs {type(predictor).__name__} to have a method on(patients).")
+        self._predictor: Any = predictor
+        self._fixed, self.varies = fixed, predictor.varies
+
+    def _each(self, rows: slice = slice(None)) -> Iterator[Predictor]:
+        for point in range(len(self._fixed.points)):
+            yield self._predictor.on(self._fixed.patients(point, rows))
+
+    def predict_arms(self, params: Array, rows: slice) -> Array:
+        return np.concatenate(
+            [own.predict_arms(params, slice(None)) for own in self._each(rows)], 2
+        )
+
+    def average(self, params: Array, shares: Array) -> Array:
+        return np.concatenate([own.average(params, shares) for own in self._each()], 1)
+
+    def average_jacobian(self, params: Array, shares: Array) -> Array:
+        return np.concatenate([own.average_jacobian(params, shares) for own in self._each()], 1)
+
+
+class LinearPredictor(DesignPredictor):
     """Means that are the two equations' linear predictors."""
 
     def __init__(self, layout: Layout, patients: Patients) -> None:

@@ -9,7 +9,7 @@ from cearegress._arrays import Array, row_chunks, transposed
 from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.data.subgroups import Subgroups
 from cearegress.decision.arm_means import ArmMeans
-from cearegress.estimation.predictor import Predictor
+from cearegress.estimation.predictor import AtFixedValues, Predictor
 from cearegress.inference.freedom import Freedom, transformed
 from cearegress.inference.sandwich import Linearisation, cluster_sums, outer_sum, symmetric
 
@@ -23,6 +23,7 @@ class Averages:
     def __init__(
         self, predictor: Predictor, groups: Subgroups, params: Array, weights: Array | None
     ) -> None:
+        predictor = predictor if groups.fixed is None else AtFixedValues(predictor, groups.fixed)
         self._predictor, self._groups = predictor, groups
         self._params, self._weights = params, weights
         self._varies = predictor.varies
@@ -31,15 +32,17 @@ class Averages:
             averages.append(predictor.average(params, shares))
             sizes.append(size)
         self._sizes = np.concatenate(sizes, axis=1)
-        self.values = np.stack(averages, axis=1)
+        self._averages = np.stack(averages, axis=1)
+        arms = self._averages.shape[2] // groups.points
+        self.values = self._averages.reshape(len(params), len(groups.labels), arms, 2)
 
     def _shares(self) -> Iterator[tuple[Array, Array]]:
         member = self._groups.member
-        for group in range(len(self._groups.labels)):
+        for group in range(self._groups.count):
             weights = np.ones((1, len(member))) if self._weights is None else self._weights
             if self._groups.weights is not None:
                 weights = weights * self._groups.weights
-            if len(self._groups.labels) > 1:
+            if self._groups.count > 1:
                 weights = weights * (member == group)
             size = weights.sum(axis=1, keepdims=True)
             size[size == 0] = np.nan
@@ -54,13 +57,14 @@ class Averages:
 
     def _chunks(self) -> Iterator[slice]:
         width = max(self.values.size, self._params.size)
-        return row_chunks(len(self._groups.member), width)
+        # Fixed values build their designs anew for each chunk, which wants larger ones.
+        return row_chunks(len(self._groups.member), width // self._groups.points)
 
     def _averaging(self, rows: slice) -> Array:
         """Each patient's influence through being one of those averaged over."""
-        batch, groups = self.values.shape[:2]
+        batch, groups = self._averages.shape[:2]
         member = self._groups.member[rows]
-        centred = self._predictor.predict_arms(self._params, rows) - self.values[:, member]
+        centred = self._predictor.predict_arms(self._params, rows) - self._averages[:, member]
         influence = np.zeros((batch, len(member), groups, *centred.shape[2:]))
         influence[:, np.arange(len(member)), member] = centred / self._sizes[:, member, None, None]
         influence = influence.reshape(batch, len(member), -1)
@@ -146,7 +150,8 @@ def labelled_means(sample: Sample, groups: Subgroups, values: Array, covariance:
     assert sample.patients is not None
     arms = sample.layout.arms
     cell = groups.member * len(arms) + sample.patients.arm
-    counts = np.bincount(cell, minlength=values[..., 0].size).reshape(-1, len(arms))
+    counts = np.bincount(cell, minlength=groups.count * len(arms)).reshape(-1, len(arms))
+    counts = counts.repeat(groups.points, axis=0)
     return ArmMeans(arms, groups.by, groups.labels, counts, values, covariance)
 
 

@@ -10,6 +10,7 @@ from scipy import special
 
 from cearegress._arrays import Array
 from cearegress.inference.freedom import Freedom, degrees, fewest_degrees, transformed
+from cearegress.inference.skewness import Skewness, lean, narrowed
 
 
 def reference_cdf(statistic: Array | float, df: float) -> Array:
@@ -45,7 +46,8 @@ class Scalar:
     """One estimate. ``draw_se`` holds each draw's own standard error.
 
     ``signed_root`` is the likelihood-ratio test of a null value. ``profile_limits`` replaces it
-    for an estimate that finds its own limits for a critical value.
+    for an estimate that finds its own limits for a critical value. ``skewness`` holds the two
+    figures of the small-sample method.
     """
 
     value: float
@@ -56,11 +58,22 @@ class Scalar:
     acceleration: float = 0.0
     signed_root: Callable[[float], float] | None = None
     profile_limits: Callable[[float], tuple[float, float]] | None = None
+    skewness: tuple[float, ...] = ()
+
+    def quantile_reaching_zero(self, sign: float) -> float:
+        """The t quantile at which the lower limit of ``sign`` times the estimate is zero."""
+        distance = sign * float(standardised(self.value, self.se))
+        return narrowed(distance, lean(self.skewness, -sign)) if self.skewness else distance
 
     def probability_positive(self) -> float:
-        """The share of draws above zero, ties counting half; without draws, its normal form."""
+        """The share of draws above zero, ties counting half.
+
+        Without draws it is the level at which the one-sided interval reaches zero.
+        """
         if self.draws is None:
-            return float(reference_cdf(standardised(self.value, self.se), self.df))
+            sign = math.copysign(1.0, self.value)
+            quantile = np.maximum(self.quantile_reaching_zero(sign), 0.0)
+            return float(reference_cdf(sign * quantile, self.df))
         return float(np.mean(self.draws > 0) + np.mean(self.draws == 0) / 2)
 
     def pivots(self) -> Array:
@@ -84,6 +97,7 @@ class Joint:
     draw_covariances: Array | None = None
     influence_moments: tuple[Array, Array] | None = None
     profile: Callable[[Array, float], float] | None = None
+    skewness: Skewness | None = None
 
     @property
     def has_variance(self) -> bool:
@@ -109,6 +123,7 @@ class Joint:
             None if self.draw_covariances is None else matrix @ self.draw_covariances @ matrix.T,
             moments,
             None if profile is None else lambda weights, null: profile(weights @ matrix, null),
+            None if self.skewness is None else self.skewness.linear(matrix),
         )
 
     def scalar(self, *weights: float) -> Scalar:
@@ -131,4 +146,5 @@ class Joint:
             draw_se,
             acceleration,
             None if self.profile is None else partial(self.profile, vector),
+            skewness=() if self.skewness is None else self.skewness.of(vector),
         )

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
+import numpy as np
 from scipy import special
 
 from cearegress._arrays import Array
@@ -49,6 +50,31 @@ class Satterthwaite:
 
 
 @dataclass(frozen=True)
+class BellMcCaffrey:
+    """`Satterthwaite` with each patient a cluster, summed over the patients in advance.
+
+    For a combination c, trace(G) is the quadratic form in c with the coefficients ``mean``, and
+    trace(G^2) the quartic form with the coefficients ``variance``. ``most`` serves a combination
+    that is outside the working regression.
+    """
+
+    mean: Array
+    variance: Array
+    most: float
+
+    def linear(self, matrix: Array) -> "BellMcCaffrey":
+        """The same rule for the estimates ``matrix @ values``."""
+        variance = np.einsum("ijkl,ai,bj,ck,dl->abcd", self.variance, *[matrix] * 4)
+        return BellMcCaffrey(matrix @ self.mean @ matrix.T, variance, self.most)
+
+    def of(self, weights: Array) -> float:
+        """The degrees of freedom of the combination ``weights @ values``."""
+        mean = float(self.mean @ weights @ weights)
+        variance = float(self.variance @ weights @ weights @ weights @ weights)
+        return max(mean**2 / variance, 1.0) if mean > 0 and variance > 0 else self.most
+
+
+@dataclass(frozen=True)
 class BarnardRubin:
     """Barnard-Rubin degrees of freedom for estimates pooled over imputations.
 
@@ -81,9 +107,9 @@ class BarnardRubin:
 
     def of(self, weights: Array) -> float:
         """The degrees of freedom of the combination ``weights @ values``."""
-        share, complete = self.share(weights), degrees(self.complete, weights)
-        observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
-        inverse = share**2 / (self.imputations - 1) + 1 / max(observed, 1e-3)
+        share = self.share(weights)
+        observed = observed_degrees(degrees(self.complete, weights), share)
+        inverse = share**2 / (self.imputations - 1) + 1 / observed
         return 1 / inverse if inverse else math.inf
 
     def missing_information(self, weights: Array) -> float:
@@ -92,18 +118,23 @@ class BarnardRubin:
         return share + (1 - share) * 2 / (self.of(weights) + 3)
 
 
+def observed_degrees(complete: float, share: float) -> float:
+    """What is left of the ``complete`` degrees of freedom if this share of variance is imputed."""
+    return max((1 - 2 / (complete + 3)) * complete * (1 - share), 1e-3)
+
+
 # A number serves every combination; infinity means the normal distribution.
-Freedom: TypeAlias = float | Satterthwaite | BarnardRubin
+Freedom: TypeAlias = float | Satterthwaite | BellMcCaffrey | BarnardRubin
 
 
 def transformed(freedom: Freedom, matrix: Array) -> Freedom:
     """The rule for the estimates ``matrix @ values``."""
-    return freedom.linear(matrix) if isinstance(freedom, Satterthwaite | BarnardRubin) else freedom
+    return freedom if isinstance(freedom, float | int) else freedom.linear(matrix)
 
 
 def degrees(freedom: Freedom, weights: Array) -> float:
     """The degrees of freedom of one combination."""
-    return freedom.of(weights) if isinstance(freedom, Satterthwaite | BarnardRubin) else freedom
+    return freedom if isinstance(freedom, float | int) else freedom.of(weights)
 
 
 def fewest_degrees(freedom: Freedom, combinations: Array) -> float:

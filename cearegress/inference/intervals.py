@@ -25,8 +25,10 @@ from cearegress.inference.combinations import (
     standardised,
 )
 from cearegress.inference.profile import profile_limits
+from cearegress.inference.skewness import lean, widened
 
 WALD_METHODS = ("wald", "delta")
+SMALL_SAMPLE = "small-sample"
 RATIO_ONLY_METHODS = ("fieller", "exact", "bootstrap-fieller")
 ANALYTIC_METHODS = (*WALD_METHODS, "fieller", "exact")
 STUDENTISED_METHODS = ("bootstrap-t", "bootstrap-fieller")
@@ -61,6 +63,10 @@ def limits(estimate: Scalar, method: str, tail: float) -> tuple[float, float]:
     if method in WALD_METHODS:
         margin = -reference_quantile(tail, estimate.df) * estimate.se
         return estimate.value - margin, estimate.value + margin
+    if method == SMALL_SAMPLE:
+        quantile = -reference_quantile(tail, estimate.df)
+        below, above = (widened(quantile, lean(estimate.skewness, side)) for side in (-1, 1))
+        return estimate.value - below * estimate.se, estimate.value + above * estimate.se
     if method == "profile":
         critical = -reference_quantile(tail, estimate.df)
         if estimate.profile_limits is not None:
@@ -146,6 +152,8 @@ def pvalue(estimate: Scalar, method: str, alternative: str = "two-sided") -> flo
 
 def _one_sided(estimate: Scalar, method: str, sign: float) -> float:
     """The p-value against ``sign * truth > 0``."""
+    if method == SMALL_SAMPLE:
+        return float(reference_cdf(-estimate.quantile_reaching_zero(sign), estimate.df))
     statistic = sign * standardised(estimate.value, estimate.se)
     if method in WALD_METHODS:
         return float(reference_cdf(-statistic, estimate.df))

@@ -1,13 +1,15 @@
 """Confidence sets for the ratio of two estimates, and for a difference of two ratios."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from cearegress._arrays import Array
+from cearegress._linear import scale_free_inverse
 from cearegress.exceptions import UnboundedSetWarning, warn
 from cearegress.inference import intervals
 from cearegress.inference.combinations import Joint, Scalar, reference_quantile, root, standardised
@@ -38,6 +40,8 @@ def ratio_set(pair: Joint, method: str, alpha: float) -> ConfidenceSet:
     if not pair.has_variance:
         return UNKNOWN
     tail = alpha / 2
+    if method == intervals.SMALL_SAMPLE:
+        return _small_sample_set(pair, tail)
     critical = -reference_quantile(tail, pair.fewest_df)
     if method == "fieller":
         return fieller_set(pair, -critical, critical)
@@ -87,6 +91,41 @@ def _gradient(values: Array) -> Array:
     return np.stack([1 / y, -x / y**2], axis=-1)
 
 
+def _search_angles(pair: Joint, unit: float, *more: float) -> Array:
+    """Angles arctan(r / unit), evenly spaced and also wherever Fieller's statistic moves fast."""
+    landmarks = [r for z in _SEARCH_CRITICAL_VALUES for r in fieller_roots(pair, z)]
+    landmarks += [ratio_estimate(pair)] if pair.values[1] else []
+    return np.unique([*_SEARCH_ANGLES, *np.arctan(np.array([*landmarks, *more]) / unit)])
+
+
+def _small_sample_set(pair: Joint, tail: float) -> ConfidenceSet:
+    """Every r at which the small-sample interval for r Y - X holds zero.
+
+    The degrees of freedom and the skewness change with r, so the ends are found by search.
+    """
+    unit = ratio_unit(pair)
+
+    def room(angle: float) -> float:
+        net = pair.scalar(-math.cos(angle), unit * math.sin(angle))
+        lower, upper = intervals.limits(net, intervals.SMALL_SAMPLE, tail)
+        return min(-lower, upper)
+
+    # The set can leave out a narrow gap around the ratio that is least likely.
+    x, y = scale_free_inverse(pair.covariance)[0] @ pair.values
+    angles = [*_search_angles(pair, unit, *([-y / x] if x else [])), math.pi / 2]
+    inside = [room(angle) >= 0 for angle in angles]
+    ends = [-math.inf] * inside[0]
+    for (start, stop), (was, now) in zip(
+        itertools.pairwise(angles), itertools.pairwise(inside), strict=True
+    ):
+        if was != now:
+            ends.append(unit * math.tan(optimize.brentq(room, start, stop, xtol=1e-15)))
+    ends += [math.inf] * inside[-1]
+    if not ends:  # without any uncertainty
+        return fieller_set(pair, -1.0, 1.0)
+    return ConfidenceSet.union(zip(ends[::2], ends[1::2], strict=True))
+
+
 def _inverted(pair: Joint, accepts: Callable[[float, float], bool]) -> ConfidenceSet:
     """The ratios r for which a test accepts that r Y - X is zero.
 
@@ -106,9 +145,7 @@ def _inverted(pair: Joint, accepts: Callable[[float, float], bool]) -> Confidenc
         # The outer end keeps the draw that defines the limit inside the set.
         return outside
 
-    landmarks = [r for z in _SEARCH_CRITICAL_VALUES for r in fieller_roots(pair, z)]
-    landmarks += [ratio_estimate(pair)] if pair.values[1] else []
-    angles = np.unique([*_SEARCH_ANGLES, *np.arctan(np.array(landmarks) / unit)])
+    angles = _search_angles(pair, unit)
     inside = np.flatnonzero([accepted(angle) for angle in angles])
     if len(inside) == len(angles):
         return WHOLE_LINE
@@ -126,8 +163,12 @@ def _inverted(pair: Joint, accepts: Callable[[float, float], bool]) -> Confidenc
     return ConfidenceSet.union([(-math.inf, upper), (lower, math.inf)])
 
 
-def ratio_difference_set(pairs: Joint, method: str, alpha: float) -> ConfidenceSet:
+def ratio_difference_set(
+    pairs: Joint, method: str, alpha: float, apart: Sequence[Joint] = ()
+) -> ConfidenceSet:
     """The set for x1 / y1 - x0 / y0, where ``pairs`` holds (x1, y1, x0, y0).
+
+    ``apart`` gives the two pairs, if they have corrections that ``pairs`` lacks.
 
     Methods with draws of the difference use them directly. The others combine the two ratios' own
     limits by the method of variance estimates recovery (MOVER). If either ratio's set is unbounded,
@@ -138,7 +179,7 @@ def ratio_difference_set(pairs: Joint, method: str, alpha: float) -> ConfidenceS
     Zou, G. Y. and Donner, A. (2008). Construction of confidence limits about effect measures: a
     general approach. *Statistics in Medicine* 27, 1693-1702.
     """
-    first, second = pairs.linear(np.eye(4)[:2]), pairs.linear(np.eye(4)[2:])
+    first, second = apart or (pairs.linear(np.eye(4)[:2]), pairs.linear(np.eye(4)[2:]))
     sets = [ratio_set(pair, method, alpha) for pair in (first, second)]
     if not all(item.is_bounded for item in sets):
         return WHOLE_LINE

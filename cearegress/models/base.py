@@ -12,6 +12,7 @@ from cearegress._arrays import Array
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_arrays import design_for_new_arrays
 from cearegress.data.from_formula import design_for_new_rows
+from cearegress.data.interactions import Modifier
 from cearegress.data.sample import Sample
 from cearegress.estimation.finishing import finish, row_notes
 from cearegress.estimation.fit import Fit, Settings
@@ -166,6 +167,26 @@ class FrequentistModel(FrequentistCore, CEModel):
         """
         model, fit = finish(self, settings, cov_kwds, n_jobs)
         return CEResultsWrapper(model.results_class(model, fit))
+
+    def refitted(self, fit: Fit, modifier: Modifier) -> CEResultsWrapper:
+        return self._repeated(fit, modifier.added_to(self.sample))
+
+    def _repeated(self, fit: Fit, sample: Sample) -> CEResultsWrapper:
+        """The same settings and clusters, on a sample with further columns."""
+        model, settings, groups = (
+            self.from_sample(sample, self.options_for(sample)),
+            fit.settings,
+            None,
+        )
+        if fit.clusters:
+            settings, groups = (
+                replace(settings, cov_type="cluster"),
+                {"groups": self.patients.cluster},
+            )
+        model, found = finish(model, settings, groups, None)
+        if fit.clusters and found.clusters:
+            found = replace(found, clusters=replace(found.clusters, column=fit.clusters.column))
+        return CEResultsWrapper(model.results_class(model, found))
 
 
 class PosteriorModel(CEModel):

@@ -4,7 +4,7 @@ from cearegress._version import __version__
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.report import numbers
 from cearegress.report.description import Description
-from cearegress.report.sections import METHOD_NAMES, source_of_probabilities
+from cearegress.report.sections import METHOD_NAMES, SMALL_SAMPLE_NOTE, source_of_probabilities
 
 
 def methods_paragraph(
@@ -48,6 +48,7 @@ def methods_paragraph(
         f"{used_methods}{'the' if used_methods else 'The'} ratio has a "
         f"{METHOD_NAMES[ratio_method]} set, at the {numbers.level(alpha)} {kind} level."
     )
+    sentences += [SMALL_SAMPLE_NOTE] * bool(means.corrections)
     if means.draws is not None and len(means.arms) > 1:
         sentences.append(f"Probabilities and EVPI come from {source_of_probabilities(means)}.")
     return " ".join([*sentences, f"The analysis used cearegress {__version__}."])

@@ -12,7 +12,6 @@ from cearegress.report import numbers, sections
 from cearegress.report.description import Description
 from cearegress.report.summary import CESummary
 
-_SMALL_ARM = 30
 _MORE_IS_BETTER = (
     "More effect is taken as better. If less is better, as with events or symptoms, negate the "
     "outcome in the formula, as in I(-events)."
@@ -141,9 +140,4 @@ def _method_notes(description: Description, means: ArmMeans) -> list[str]:
                 "and so mixes the treatment's effect with differences between the arms' patients."
             )
         notes.append(note)
-    if means.counts is not None and means.counts.min() < _SMALL_ARM:
-        notes.append(
-            f"The smallest arm has {means.counts.min()} patients. With so few, and skewed costs, "
-            "intervals can be too short."
-        )
-    return notes
+    return notes + [sections.SMALL_SAMPLE_NOTE] * bool(means.corrections)

@@ -11,8 +11,10 @@ import numpy as np
 from cearegress._arrays import Array
 from cearegress._version import __version__
 from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.decision.coverage import CellMoments
 from cearegress.exceptions import CEAError
 from cearegress.inference.freedom import BarnardRubin, Freedom, Satterthwaite
+from cearegress.inference.small_sample import Corrections
 from cearegress.report.description import Coefficients, Description
 from cearegress.report.text_table import Table
 
@@ -62,9 +64,9 @@ def _label(label: Any) -> Any:
 def _write_freedom(freedom: Freedom) -> Any:
     if isinstance(freedom, BarnardRubin):
         return vars(freedom) | {"complete": _write_freedom(freedom.complete)}
-    if isinstance(freedom, Satterthwaite):
-        return vars(freedom)
-    return None if math.isinf(freedom) else freedom
+    if isinstance(freedom, float | int):
+        return None if math.isinf(freedom) else freedom
+    return vars(freedom)
 
 
 def _read_freedom(item: Any) -> Freedom:
@@ -89,6 +91,9 @@ def _write_means(means: ArmMeans) -> dict[str, Any]:
         "unknown": means.unknown,
         "unknown_note": means.unknown_note,
         "misfit": means.misfit,
+        "moments": means.moments and vars(means.moments),
+        "small_sample": means.small_sample and _write_means(means.small_sample),
+        "corrections": means.corrections and vars(means.corrections),
     }
 
 
@@ -185,4 +190,13 @@ def _read_means(item: dict[str, Any]) -> ArmMeans:
         unknown=None if item.get("unknown") is None else _array(item["unknown"], *shape, 2) > 0,
         unknown_note=item.get("unknown_note", ""),
         misfit=None if item.get("misfit") is None else tuple(item["misfit"]),
+        moments=_read_arrays(CellMoments, item.get("moments")),
+        small_sample=_read_means(item["small_sample"]) if item.get("small_sample") else None,
+        corrections=_read_arrays(Corrections, item.get("corrections")),
     )
+
+
+def _read_arrays(record: type[Any], item: dict[str, Any] | None) -> Any:
+    if item is None:
+        return None
+    return record(**{k: _array(v) if isinstance(v, list) else v for k, v in item.items()})

@@ -23,6 +23,7 @@ METHOD_NAMES = {
     "delta": "delta method",
     "fieller": "Fieller",
     "exact": "ratio of normals",
+    "small-sample": "small-sample",
     "profile": "profile likelihood",
     "credible": "credible",
     "percentile": "bootstrap percentile",
@@ -30,6 +31,10 @@ METHOD_NAMES = {
     "bootstrap-t": "bootstrap-t",
     "bootstrap-fieller": "bootstrap Fieller",
 }
+SMALL_SAMPLE_NOTE = (
+    "Small-sample intervals use Student's t, with degrees of freedom that allow for the design "
+    "(Bell and McCaffrey 2002), and are widened on the side towards which the estimate is skewed."
+)
 
 
 def _rows(frame: pd.DataFrame) -> Iterable[Any]:
@@ -51,6 +56,8 @@ def source_of_probabilities(means: ArmMeans) -> str:
     """What the overall probabilities and EVPI are computed from."""
     if means.draws_suffice(0):
         return "the posterior draws" if means.posterior else "the bootstrap replicates"
+    if means.corrections:
+        return "the small-sample method"
     if means.df == np.inf:
         return "the normal approximation"
     corrected = ", since the replicates lack its corrections" * (means.draws is not None)

@@ -14,11 +14,17 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from cearegress._arguments import check_count, check_seed, strict_keywords
 from cearegress._arrays import Array, Seed
+from cearegress.data.fixed_values import FixedValues
+from cearegress.data.interactions import read_modifier
 from cearegress.data.sample import Sample
 from cearegress.data.subgroups import Subgroups, find_subgroups
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.coverage import CellMoments
+from cearegress.estimation.coverage import residual_moments
+from cearegress.estimation.estimability import with_unknown_of
 from cearegress.estimation.fit import Fit, Posterior
 from cearegress.estimation.misfit import Cells
+from cearegress.estimation.model_core import ModelCore
 from cearegress.estimation.resampling import Replicates
 from cearegress.exceptions import (
     CEAError,
@@ -27,6 +33,7 @@ from cearegress.exceptions import (
 )
 from cearegress.inference.combinations import Scalar
 from cearegress.inference.freedom import Freedom
+from cearegress.inference.intervals import BOOTSTRAP_METHODS, SMALL_SAMPLE, STUDENTISED_METHODS
 from cearegress.report.description import Description
 from cearegress.report.text_table import Table
 from cearegress.results import saving
@@ -35,7 +42,7 @@ from cearegress.results.posterior import PosteriorDistribution
 from cearegress.results.reporting import Reporting
 from cearegress.results.restrictions import Restrictions
 from cearegress.results.sampling import SamplingDistribution
-from cearegress.results.source import DEFAULT_REPS
+from cearegress.results.source import DEFAULT_REPS, Grid
 from cearegress.results.wrapper import CEResultsWrapper
 
 
@@ -262,6 +269,8 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         if self.model.sample.patients is not None:
             for by in self._groupings():
                 self._fullest_means(by)
+            for by in [*self._known]:
+                self._corrected_means(by)
             self.model = self.model.from_sample(Sample(self.model.layout, None), self.model.options)
             self._uncertainty = _uncertainty(self.model, self._fit, self._replicates)
 
@@ -384,6 +393,52 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
             self._known[by] = self._checked(known, self._subgroups(by))
         return self._known[by]
 
+    def _moments(self, by: tuple[Hashable, ...]) -> CellMoments | None:
+        known = self._arm_means(by)
+        if known.moments is None and self.model.sample.patients is not None:
+            moments = residual_moments(self.model, self._fit, self._subgroups(by))
+            self._known[by] = replace(known, moments=moments)
+        return self._known[by].moments
+
+    def _small_sample(self, by: tuple[Hashable, ...]) -> ArmMeans:
+        known = self._arm_means(by)
+        if known.small_sample is not None:
+            return known.small_sample
+        found = self._sampling.small_sample_means(self._subgroups(by))
+        found = replace(found, misfit=known.misfit)
+        self._known[by] = replace(known, small_sample=found)
+        return found
+
+    def _model_for(self, purpose: str) -> ModelCore:
+        return self.model
+
+    def _means_at(self, by: tuple[Hashable, ...], at: Grid, method: str) -> ArmMeans:
+        groups = self._subgroups(by).at(FixedValues(self.model.layout, self.model.patients, at))
+        if method == SMALL_SAMPLE:
+            means, marked = self._sampling.small_sample_means(groups), self._small_sample
+        else:
+            means = self._uncertainty.means(groups, method in STUDENTISED_METHODS)
+            marked = self._arm_means
+        # A covariate with a few values is no better known at one of them than by subgroup.
+        for names in (by, (*by, *at)):
+            with contextlib.suppress(DataError):
+                means = with_unknown_of(means, marked(names))
+        return means
+
+    def _with_factor(self, name: Hashable, cuts: Any, method: str) -> tuple[Self, Hashable]:
+        modifier = read_modifier(self.model.layout, self.model.patients, name, cuts)
+        try:
+            refit = self.model.refitted(self._fit, modifier)._results
+        except CEAError as error:
+            raise type(error)(f"Subgroups of {name!r}: {error}") from error
+        if method in BOOTSTRAP_METHODS and (own := self._replicates):
+            sampling = self._sampling
+            refit = refit._resampled(len(own.params), own.seed, sampling.n_jobs, sampling.progress)
+        return refit, modifier.name
+
+    def _public(self) -> CEResultsWrapper:
+        return CEResultsWrapper(self)
+
     def _checked(self, means: ArmMeans, groups: Subgroups) -> ArmMeans:
         """The means, marked where a variance cannot be estimated or the model fits badly."""
         if not self._posterior:
@@ -402,8 +457,17 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         return matrix, values
 
     def _fullest_means(self, by: tuple[Hashable, ...]) -> ArmMeans:
-        possible = self.model.sample.patients is not None and "bootstrap-t" in self._methods
-        return self._arm_means(by, studentised=possible)
+        if self.model.sample.patients is not None:
+            self._arm_means(by, studentised="bootstrap-t" in self._methods)
+        return self._corrected_means(by)
+
+    def _corrected_means(self, by: tuple[Hashable, ...]) -> ArmMeans:
+        """The means, with what the small-sample method and its warning need of the patients."""
+        if self.model.sample.patients is not None:
+            self._moments(by)
+            if not self._posterior:
+                self._small_sample(by)
+        return self._arm_means(by)
 
     def _groupings(self) -> list[tuple[Hashable, ...]]:
         if self.model.sample.patients is None:

@@ -30,6 +30,18 @@ def subgroup_problems(results: CEResults, by: Iterable[Hashable]) -> list[str]:
     ]
 
 
+def factor_problems(results: CEResults, name: Hashable, cut: bool) -> list[str]:
+    """A message if a factor that is added to the analysis could not modify the imputed values."""
+    layout = results.model.layout
+    if str(name) in layout.unmodified or (str(name) in layout.ungrouped and not cut):
+        return [
+            f"The imputation did not let the treatment effect vary with the levels of {name!r}, so "
+            f"they are pulled together. Impute again by arm, with {name!r} in the model"
+            f"{'' if cut else ' as a category'}."
+        ]
+    return []
+
+
 def _ignored_clusters(results: CEResults) -> str | None:
     """The column of the fit's clusters or centres, if the imputation did not group by it."""
     ungrouped, patients = results.model.layout.ungrouped, results.model.sample.patients

@@ -12,6 +12,7 @@ from cearegress.exceptions import CEAError
 from cearegress.report.narrative import named
 from cearegress.report.plots import decisions
 from cearegress.report.plots.style import Units
+from cearegress.results.coverage_check import Asked
 from cearegress.results.post_estimation import PostEstimation, Wtp
 
 
@@ -105,6 +106,7 @@ class Plotting(PostEstimation):
         wtp: Wtp,
         by: By = None,
         *,
+        method: str | None = None,
         frontier: bool = True,
         ax: Any = None,
         currency: str | None = None,
@@ -121,6 +123,9 @@ class Plotting(PostEstimation):
             twice it, two give the range between them, and more are plotted as they are.
         by : str or list of str, optional
             Columns that define subgroups.
+        method : {"wald", "small-sample"}, optional
+            "small-sample" gives the probabilities that go with that method's intervals, and uses
+            no draws.
         frontier : bool, default True
             Whether to mark the arm with the highest expected net benefit; not with ``by``.
         ax : matplotlib.axes.Axes, optional
@@ -151,9 +156,8 @@ class Plotting(PostEstimation):
         >>> ax.get_ylabel()
         'Probability cost-effective'
         """
-        return decisions.ceac(
-            self._named(by), wtp_grid(wtp), frontier, Units(currency, effect_unit), ax
-        )
+        means = self._named(by, self._test_method(method))
+        return decisions.ceac(means, wtp_grid(wtp), frontier, Units(currency, effect_unit), ax)
 
     @strict_keywords
     def plot_inb(
@@ -214,8 +218,9 @@ class Plotting(PostEstimation):
         'Incremental net benefit (£)'
         """
         source, method = self._for_method(method, False, None, None, None, None)
-        means, units = source._named(by, method), Units(currency, effect_unit)
-        return decisions.inb(means, wtp_grid(wtp), method, check_alpha(alpha), units, ax)
+        grid, units = wtp_grid(wtp), Units(currency, effect_unit)
+        means = named(self._description, source._judged(by, method, Asked(wtp=check_wtp(wtp))))
+        return decisions.inb(means, grid, method, check_alpha(alpha), units, ax)
 
     @strict_keywords
     def plot_evpi(
@@ -357,6 +362,9 @@ class Plotting(PostEstimation):
         ['sex: female (n = 292)', 'sex: male (n = 308)', 'All patients (n = 600)']
         """
         source, method = self._for_method(method, False, None, None, None, None)
-        groupings = [source._named(names, method) for names in dict.fromkeys([by_columns(by), ()])]
-        value, units = check_wtp([wtp])[0], Units(currency, effect_unit)
-        return decisions.subgroups(groupings, value, method, check_alpha(alpha), units, ax)
+        values, units = check_wtp([wtp]), Units(currency, effect_unit)
+        groupings = [
+            named(self._description, source._judged(names, method, Asked(wtp=values)))
+            for names in dict.fromkeys([by_columns(by), ()])
+        ]
+        return decisions.subgroups(groupings, values[0], method, check_alpha(alpha), units, ax)

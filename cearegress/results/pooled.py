@@ -12,20 +12,27 @@ from cearegress._arguments import check_count, check_seed, check_wtp, strict_key
 from cearegress._arrays import Array, Seed
 from cearegress.data.subgroups import By
 from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.decision.coverage import CellMoments
 from cearegress.decision.labels import make_index
 from cearegress.decision.pooled_draws import mixed_replicates
+from cearegress.estimation.model_core import ModelCore
 from cearegress.exceptions import CEAError, DesignWarning, warn
-from cearegress.inference.combinations import Scalar
+from cearegress.inference.combinations import Joint, Scalar
 from cearegress.inference.freedom import BarnardRubin, Freedom
-from cearegress.inference.intervals import ANALYTIC_METHODS, BOOTSTRAP_METHODS
+from cearegress.inference.intervals import ANALYTIC_METHODS, BOOTSTRAP_METHODS, SMALL_SAMPLE
 from cearegress.inference.rubin import rubin
+from cearegress.inference.small_sample import averaged
 from cearegress.report.text_table import Table
 from cearegress.results import pooled_accounts, saving
 from cearegress.results.fitted import CEResults
-from cearegress.results.imputation_check import imputation_problems, subgroup_problems
+from cearegress.results.imputation_check import (
+    factor_problems,
+    imputation_problems,
+    subgroup_problems,
+)
 from cearegress.results.pooled_parameters import PooledParameters
 from cearegress.results.pooled_predictions import PooledPredictions
-from cearegress.results.source import DEFAULT_REPS
+from cearegress.results.source import DEFAULT_REPS, Grid
 from cearegress.results.wrapper import CEResultsWrapper
 
 
@@ -59,7 +66,8 @@ def _signature(results: CEResults) -> dict[str, Any]:
 def _with_shared_findings(parts: list[ArmMeans]) -> ArmMeans:
     """The first means, with any variance that one imputation lacks, and a misfit that most show."""
     misfits = [part.misfit for part in parts if part.misfit]
-    means = replace(parts[0], misfit=misfits[0] if 2 * len(misfits) > len(parts) else ())
+    misfit = misfits[0] if 2 * len(misfits) > len(parts) else ()
+    means = replace(parts[0], misfit=misfit, moments=None, small_sample=None)
     if not (lacking := [part for part in parts if part.unknown is not None]):
         return means
     unknown = np.any(np.array([part.unknown for part in lacking]), axis=0)
@@ -166,6 +174,14 @@ class PooledResults(PooledParameters, PooledPredictions):
             self._members[0]._sampling.check_parameters(np.ones(len(plain), dtype=bool))
         if method in ANALYTIC_METHODS:
             return plain
+        if method == SMALL_SAMPLE:
+            members = self._members
+            covariances, parts = zip(
+                *(m._sampling.small_sample_parameters() for m in members), strict=True
+            )
+            complete = self._or_complete(members[0]._fit.df)
+            pooled = rubin(np.array([m.params for m in members]), np.array(covariances), complete)
+            return dict(zip(plain, averaged(parts).each(Joint(*pooled)), strict=True))
         if self._resamples:
             raise CEAError(
                 "bootstrap_imputed keeps replicates of the means, not of the parameters. "
@@ -187,7 +203,7 @@ class PooledResults(PooledParameters, PooledPredictions):
     @property
     def _methods(self) -> tuple[str, ...]:
         own = self._members[0]._methods
-        return own if self._posterior else (*ANALYTIC_METHODS, "percentile")
+        return own if self._posterior else (*ANALYTIC_METHODS, SMALL_SAMPLE, "percentile")
 
     def _for_method(self, method: str | None, *args: Any, **kwargs: Any) -> tuple[Self, str]:
         lacking = method in ("profile", *BOOTSTRAP_METHODS) and method not in self._methods
@@ -322,6 +338,8 @@ class PooledResults(PooledParameters, PooledPredictions):
         )
         if len(replicates := [part.draws.values for part in parts if part.draws]) == len(parts):
             mixed = Draws(mixed_replicates(estimates, replicates))
+        if corrections := [part.corrections for part in parts if part.corrections]:
+            first = replace(first, corrections=averaged(corrections))
         return replace(
             first, counts=counts, values=values, covariance=covariance, df=freedom, draws=mixed
         )
@@ -338,6 +356,43 @@ class PooledResults(PooledParameters, PooledPredictions):
                 means = replace(means, draws=Draws(self._resamples.draws[by]))
             self._known[by] = means
         return self._known[by]
+
+    def _moments(self, by: tuple[Hashable, ...]) -> CellMoments | None:
+        return self._members[0]._moments(by)
+
+    def _small_sample(self, by: tuple[Hashable, ...]) -> ArmMeans:
+        return self._pooled([item._small_sample(by) for item in self._members])
+
+    def _model_for(self, purpose: str) -> ModelCore:
+        return self._members[0].model
+
+    def _means_at(self, by: tuple[Hashable, ...], at: Grid, method: str) -> ArmMeans:
+        self._check_own_replicates(method, "at=")
+        return self._pooled([item._means_at(by, at, method) for item in self._members])
+
+    def _with_factor(self, name: Hashable, cuts: Any, method: str) -> tuple[Self, Hashable]:
+        self._check_own_replicates(method, "subgroups")
+        refits, columns = zip(
+            *(m._with_factor(name, cuts, method) for m in self._members), strict=True
+        )
+        if len({tuple(item.model.exog_names) for item in refits}) > 1:
+            raise CEAError(f"The imputations have different levels of {name!r}. Merge rare ones.")
+        for problem in factor_problems(self._members[0], name, cut=cuts is not None):
+            warn(problem, DesignWarning)
+        return type(self)(list(refits)), columns[0]
+
+    def _check_own_replicates(self, method: str, purpose: str) -> None:
+        if self._resamples and method in BOOTSTRAP_METHODS:
+            raise CEAError(
+                f"bootstrap_imputed kept only the means of its replicates, so {purpose} cannot use "
+                "them. Use method='small-sample'."
+            )
+
+    def _fullest_means(self, by: tuple[Hashable, ...]) -> ArmMeans:
+        means = replace(self._arm_means(by), moments=self._moments(by))
+        if all(item._corrected_means(by).small_sample for item in self._members):
+            return replace(means, small_sample=self._small_sample(by))
+        return means
 
     def _groupings(self) -> list[tuple[Hashable, ...]]:
         return list(self._resamples.draws) if self._resamples else self._members[0]._groupings()

@@ -1,6 +1,7 @@
 """The public tables of every results object, written once against arm means."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,16 +9,18 @@ import pandas as pd
 
 from cearegress._arguments import check_alpha, check_choice, check_wtp, strict_keywords
 from cearegress._arrays import Seed
+from cearegress.data.fixed_values import check_at
 from cearegress.data.subgroups import By, by_columns
 from cearegress.decision import acceptability, comparisons
+from cearegress.decision.bands import simultaneous_limits
 from cearegress.decision.frontier import frontier_table
-from cearegress.decision.subgroup_test import SubgroupTest, subgroup_test
 from cearegress.exceptions import CEAError, UnboundedSetWarning, warn
 from cearegress.inference.confidence_set import UNKNOWN
 from cearegress.inference.intervals import ALTERNATIVES, RATIO_ONLY_METHODS, interval
 from cearegress.report.narrative import summarise
 from cearegress.report.record import write_record
 from cearegress.report.summary import CESummary
+from cearegress.results.coverage_check import Asked
 from cearegress.results.source import Source
 
 Wtp: TypeAlias = float | Sequence[float] | np.ndarray[Any, Any]
@@ -97,7 +100,7 @@ class PostEstimation(Source):
         new therapy  300  3929.056  165.820   0.704      0.008
         """
         source, method = self._for_method(method, False, reps, rng, n_jobs, progress)
-        means = source._grouped(by, method, compared=False, joint=False)
+        means = source._judged(by, method, Asked(compared=False, apart=True))
         return self._separately(comparisons.means_table(means, method, check_alpha(alpha)))
 
     @strict_keywords
@@ -165,7 +168,7 @@ class PostEstimation(Source):
                     male     0.053      0.016
         """
         source, method = self._for_method(method, False, reps, rng, n_jobs, progress)
-        means = source._grouped(by, method, joint=False)
+        means = source._judged(by, method, Asked(apart=True))
         return self._separately(comparisons.increments_table(means, method, check_alpha(alpha)))
 
     @strict_keywords
@@ -277,7 +280,8 @@ class PostEstimation(Source):
         True
         """
         source, method = self._for_method(method, True, reps, rng, n_jobs, progress)
-        return comparisons.icer_table(source._grouped(by, method), method, check_alpha(alpha))
+        means = source._judged(by, method, Asked(ratio=True))
+        return comparisons.icer_table(means, method, check_alpha(alpha))
 
     @strict_keywords
     def rce(
@@ -350,7 +354,7 @@ class PostEstimation(Source):
         new therapy     649.0  -77.0  1373.0
         """
         source, method = self._for_method(method, True, reps, rng, n_jobs, progress)
-        means = source._grouped(by, method, compared=contrast)
+        means = source._judged(by, method, Asked(compared=contrast, ratio=True))
         return comparisons.rce_table(means, method, check_alpha(alpha), contrast)
 
     @strict_keywords
@@ -361,6 +365,7 @@ class PostEstimation(Source):
         scale: str = "money",
         by: By = None,
         *,
+        at: Mapping[Hashable, float | Sequence[float]] | None = None,
         alternative: str = "two-sided",
         alpha: float = 0.05,
         reps: int | None = None,
@@ -384,6 +389,10 @@ class PostEstimation(Source):
             ``wtp * effect - cost``, or ``effect - cost / wtp``.
         by : str or list of str, optional
             Columns that define subgroups.
+        at : dict, optional
+            Values of a numeric covariate, as in ``{"age": [50, 60, 70]}``. Each is given to every
+            patient in turn, and adds a level to the table. ``band_lower`` and ``band_upper`` are
+            then two-sided limits that hold for all of an arm's rows at once.
         alternative : {"two-sided", "larger", "smaller"}
             "larger" (or "greater") tests for a positive net benefit, and gives a lower bound.
         alpha : float, default 0.05
@@ -403,7 +412,8 @@ class PostEstimation(Source):
         DataFrame
             ``estimate``, ``se``, ``lower``, ``upper``, ``pvalue``, and the ``probability`` that
             the net benefit is positive. That comes from the draws if there are any, except with
-            few clusters or after imputation, where the draws lack the corrections of ``se``.
+            few clusters, after imputation or by the small-sample method, whose corrections the
+            draws lack. Those also add the degrees of freedom, ``df``.
 
         References
         ----------
@@ -436,8 +446,12 @@ class PostEstimation(Source):
         scale = check_choice("scale", scale, ("money", "health"))
         alternative = ALTERNATIVES[check_choice("alternative", alternative, ALTERNATIVES)]
         source, method = self._for_method(method, False, reps, rng, n_jobs, progress)
-        return comparisons.inb_table(
-            source._grouped(by, method),
+        if at is None:
+            means = source._judged(by, method, Asked(wtp=values))
+        else:
+            means = source._along(by, check_at(at), method, values)
+        table = comparisons.inb_table(
+            means,
             values,
             method,
             alpha,
@@ -445,9 +459,15 @@ class PostEstimation(Source):
             alternative=alternative,
             wtp_level=bool(np.iterable(wtp)),
         )
+        if at is not None:
+            weights = comparisons.net_weights(values, scale)
+            table[["band_lower", "band_upper"]] = simultaneous_limits(means, weights, method, alpha)
+        return table
 
     @strict_keywords
-    def ceac(self, wtp: Wtp, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def ceac(
+        self, wtp: Wtp, by: By = None, *, method: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """The cost-effectiveness acceptability curve.
 
         The curve shows the uncertainty about which arm has the highest *mean* net benefit. It is
@@ -463,6 +483,9 @@ class PostEstimation(Source):
             Willingness to pay for one unit of effect.
         by : str or list of str, optional
             Columns that define subgroups.
+        method : {"wald", "small-sample"}, optional
+            "small-sample" gives the probabilities that go with that method's intervals, and uses
+            no draws.
         alpha : float, default 0.05
             Accepted so that every table takes it; it has no effect here.
 
@@ -494,10 +517,13 @@ class PostEstimation(Source):
         30000.0       0.001        0.999
         """
         check_alpha(alpha)
-        return acceptability.ceac_table(self._grouped(by), check_wtp(wtp))
+        means = self._grouped(by, self._test_method(method))
+        return acceptability.ceac_table(means, check_wtp(wtp))
 
     @strict_keywords
-    def ceaf(self, wtp: Wtp, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def ceaf(
+        self, wtp: Wtp, by: By = None, *, method: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """The cost-effectiveness acceptability frontier.
 
         The frontier follows the arm that should be chosen, which is the one with the highest
@@ -509,6 +535,9 @@ class PostEstimation(Source):
             Willingness to pay for one unit of effect.
         by : str or list of str, optional
             Columns that define subgroups.
+        method : {"wald", "small-sample"}, optional
+            "small-sample" gives the probabilities that go with that method's intervals, and uses
+            no draws.
         alpha : float, default 0.05
             Accepted so that every table takes it; it has no effect here.
 
@@ -538,52 +567,8 @@ class PostEstimation(Source):
         30000.0  new therapy        0.999
         """
         check_alpha(alpha)
-        return acceptability.ceaf_table(self._grouped(by), check_wtp(wtp))
-
-    @strict_keywords
-    def evpi(self, wtp: Wtp, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The expected value of perfect information.
-
-        The EVPI is the expected net benefit of choosing an arm once the true means are known, less
-        that of choosing now. Multiplied by the number of patients whom the decision affects, it is
-        an upper bound on the value of further research.
-
-        Parameters
-        ----------
-        wtp : float or sequence of float
-            Willingness to pay for one unit of effect.
-        by : str or list of str, optional
-            Columns that define subgroups.
-        alpha : float, default 0.05
-            Accepted so that every table takes it; it has no effect here.
-
-        Returns
-        -------
-        DataFrame
-            For each ``wtp``, the ``evpi`` in money per patient.
-
-        References
-        ----------
-        Claxton, K. (1999). The irrelevance of inference: a decision-making approach to the
-        stochastic evaluation of health care technologies. *Journal of Health Economics* 18,
-        341-364.
-
-        Examples
-        --------
-        >>> import cearegress as cea
-        >>> trial = cea.datasets.simulate_trial(rng=1)
-        >>> res = cea.SURRatioModel.from_formula(
-        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
-        ... ).fit()
-        >>> res.evpi([10_000, 20_000, 30_000]).round(1)
-                 evpi
-        wtp
-        10000.0  58.2
-        20000.0   6.5
-        30000.0   0.2
-        """
-        check_alpha(alpha)
-        return acceptability.evpi_table(self._grouped(by), check_wtp(wtp))
+        means = self._grouped(by, self._test_method(method))
+        return acceptability.ceaf_table(means, check_wtp(wtp))
 
     @strict_keywords
     def frontier(self, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -635,60 +620,6 @@ class PostEstimation(Source):
         """
         check_alpha(alpha)
         return frontier_table(self._grouped(by, joint=False))
-
-    @strict_keywords
-    def subgroup_test(self, by: By, wtp: float, *, alpha: float = 0.05) -> SubgroupTest:
-        """Test that incremental net benefit is the same in every subgroup.
-
-        This is a Wald test of the interaction between arm and subgroup on the scale of net benefit,
-        over all comparisons with the control together. A benefit that is significant in one
-        subgroup and not in another is no evidence that the two differ; this test is the one to
-        report.
-
-        Parameters
-        ----------
-        by : str or list of str
-            Columns that define the subgroups. Each must interact with the arm in a formula.
-        wtp : float
-            Willingness to pay for one unit of effect.
-        alpha : float, default 0.05
-            One minus the confidence level of the table's limits.
-
-        Returns
-        -------
-        SubgroupTest
-            The ``statistic``, ``df`` and ``pvalue``, and a ``table`` of each subgroup's net benefit
-            and its difference from the first subgroup's.
-
-        References
-        ----------
-        Nixon, R. and Thompson, S. (2005). Methods for incorporating covariate adjustment, subgroup
-        analysis and between-centre differences into cost-effectiveness evaluations. *Health
-        Economics* 14, 1217-1229.
-
-        Examples
-        --------
-        >>> import cearegress as cea
-        >>> trial = cea.datasets.simulate_trial(rng=1)
-        >>> res = cea.SURRatioModel.from_formula(
-        ...     "cost + qaly ~ arm * sex", trial, treatment="arm", control="usual care"
-        ... ).fit()
-        >>> test = res.subgroup_test("sex", wtp=20_000)
-        >>> test.df, round(test.pvalue, 3)
-        (1, 0.025)
-        >>> test.table[["estimate", "se", "difference", "difference_se"]].round()
-                            estimate     se  difference  difference_se
-        arm         sex
-        new therapy female    1606.0  570.0         NaN            NaN
-                    male      -116.0  514.0     -1722.0          767.0
-        """
-        values, names = check_wtp(wtp), by_columns(by)
-        if len(values) != 1 or not names:
-            raise CEAError("subgroup_test needs a column and one wtp, as in ('sex', wtp=25_000).")
-        comparisons.require_comparison(self._arm_means(names))
-        if problem := self._fixed_effect_problem(names):
-            raise CEAError(problem)
-        return subgroup_test(self._grouped(names), float(values[0]), check_alpha(alpha))
 
     @strict_keywords
     def draws(self, by: By = None) -> pd.DataFrame:
@@ -782,6 +713,9 @@ class PostEstimation(Source):
         - "wald", or "delta": the estimate plus and minus a normal or t quantile times its standard
           error. For a ratio this is the delta method, which covers too rarely when the denominator
           is imprecise.
+        - "small-sample": Student's t on Bell and McCaffrey's degrees of freedom, with the limit on
+          the skewed side moved outwards. It needs no resampling, and suits small arms, subgroups
+          and skewed costs.
         - "profile": the values that a likelihood-ratio test does not reject.
         - "percentile": quantiles of the bootstrap replicates.
         - "bca": those quantiles, corrected for bias and skewness (Efron 1987).
@@ -789,7 +723,7 @@ class PostEstimation(Source):
           and Tibshirani 1993).
         - "credible": equal-tailed quantiles of the posterior draws.
 
-        For a ratio, the last four give every willingness to pay at which the interval for net
+        For a ratio, all but the first give every willingness to pay at which the interval for net
         benefit holds zero. Sorting the replicates' own ratios would mix up the quadrants of the
         plane.
 
@@ -854,7 +788,8 @@ class PostEstimation(Source):
             parameters = source._parameters(chosen)
             limits = [interval(item, chosen, alpha) for item in parameters.values()]
             return pd.DataFrame(limits, index=list(parameters))
-        means = source._grouped(by, chosen, compared=target != "rce", joint=target != "increments")
+        asked = Asked(target != "rce", target == "increments", ratio, values)
+        means = source._judged(by, chosen, asked)
         if target == "increments":
             table = comparisons.increment_limits(means, chosen, alpha)
         elif target == "inb":
@@ -925,9 +860,12 @@ class PostEstimation(Source):
         """
         values, alpha = None if wtp is None else check_wtp(wtp), check_alpha(alpha)
         source, method = self._for_method(method, True, reps, rng, n_jobs, progress)
+        means = source._grouped(None, method, joint=wtp is not None)
+        asked = Asked(apart=True, ratio=self._joint, wtp=np.empty(0) if values is None else values)
+        notes = (*source._description.notes, *source._coverage_notes(means, method, asked))
         return summarise(
-            source._description,
-            source._grouped(None, method, joint=wtp is not None),
+            replace(source._description, notes=notes),
+            means,
             values,
             linear_method=linear_twin(method),
             ratio_method=method,

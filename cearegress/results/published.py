@@ -15,7 +15,12 @@ from cearegress.decision.comparisons import draws_table
 from cearegress.decision.pooled_draws import T_SOURCE, has_only_t, t_draws
 from cearegress.exceptions import CEAError, UnavailableError
 from cearegress.inference.combinations import Joint, Scalar
-from cearegress.inference.intervals import ANALYTIC_METHODS, BOOTSTRAP_METHODS, STUDENTISED_METHODS
+from cearegress.inference.intervals import (
+    ANALYTIC_METHODS,
+    BOOTSTRAP_METHODS,
+    SMALL_SAMPLE,
+    STUDENTISED_METHODS,
+)
 from cearegress.report.description import Coefficients, Description
 from cearegress.report.record import read_record
 from cearegress.results.reporting import Reporting
@@ -152,16 +157,17 @@ class Estimates(Reporting):
 
     @property
     def _methods(self) -> tuple[str, ...]:
-        draws = self._arm_means(()).draws
-        if draws is None:
-            return ANALYTIC_METHODS
+        overall = self._arm_means(())
+        analytic = (*ANALYTIC_METHODS, *[SMALL_SAMPLE] * bool(overall.small_sample))
+        if (draws := overall.draws) is None:
+            return analytic
         if draws.posterior:
             return ("credible", *ANALYTIC_METHODS)
         lacking = [
             *STUDENTISED_METHODS * (draws.covariances is None),
             *["bca"] * (draws.third is None),
         ]
-        return (*ANALYTIC_METHODS, *(name for name in BOOTSTRAP_METHODS if name not in lacking))
+        return (*analytic, *(name for name in BOOTSTRAP_METHODS if name not in lacking))
 
     @property
     def _posterior(self) -> bool:
@@ -190,7 +196,7 @@ class Estimates(Reporting):
 
     def _parameters(self, method: str) -> dict[str, Scalar]:
         if method not in ANALYTIC_METHODS:
-            raise CEAError("A record keeps draws of the means, not of the parameters. Set target=.")
+            raise CEAError(f"A record keeps what {method!r} needs for the means only. Set target=.")
         own = self._coefficients
         joint = Joint(own.values, own.covariance, own.df)
         return {

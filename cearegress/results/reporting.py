@@ -20,13 +20,16 @@ from cearegress.report.methods import methods_paragraph
 from cearegress.report.plots.decisions import forest_height
 from cearegress.report.plots.style import Units
 from cearegress.report.text_table import Table
-from cearegress.results.plotting import Plotting, wtp_grid
+from cearegress.results.coverage_check import Asked
+from cearegress.results.further_research import FurtherResearch
+from cearegress.results.plotting import wtp_grid
 from cearegress.results.post_estimation import linear_twin
+from cearegress.results.subgrouping import Subgrouping, joint_method
 
 Section = list[str | Table | Figure]
 
 
-class Reporting(Plotting):
+class Reporting(Subgrouping, FurtherResearch):
     """The standard table, and the whole analysis as a file."""
 
     def _repr_html_(self) -> str:
@@ -79,9 +82,10 @@ class Reporting(Plotting):
         new therapy  300  3929.0       787.0  11749.0  553.0
         """
         source, method = self._for_method(method, True, None, None, None, None)
-        means, value = source._grouped(by, method), check_wtp([wtp])[0]
+        values = check_wtp([wtp])
+        means = source._judged(by, method, Asked(apart=True, ratio=True, wtp=values))
         return standard_results.standard_table(
-            means, value, linear_twin(method), method, check_alpha(alpha)
+            means, values[0], linear_twin(method), method, check_alpha(alpha)
         )
 
     def _formatted(
@@ -181,7 +185,7 @@ class Reporting(Plotting):
         if compared:
             sheets["Results"] = self.table(wtp, method=method, alpha=alpha)
             sections["Results"] = [*self._formatted(sheets["Results"], wtp, None, alpha, units)]
-            sheets["CEAC"] = self.ceac(wtp_grid(wtp)[::4])
+            sheets["CEAC"] = self.ceac(wtp_grid(wtp)[::4], method=joint_method(method))
             sheets["EVPI"] = self.evpi(wtp_grid(wtp)[::4])
             figures = [*self._decision_figures(wtp, by, linear, alpha, units), *figures]
         sections["Notes and warnings"] = [*summary.notes]
@@ -189,7 +193,7 @@ class Reporting(Plotting):
             sheets["Subgroups"] = self.table(wtp, by, method=method, alpha=alpha)
             sections["Subgroups"] = [*self._formatted(sheets["Subgroups"], wtp, by, alpha, units)]
             if len(sections["Subgroups"]) > 1 and not self._fixed_effect_problem(by):
-                test = self.subgroup_test(by, wtp, alpha=alpha)
+                test = self.subgroup_test(by, wtp, method=joint_method(method), alpha=alpha)
                 sections["Subgroups"].append(test._heading().replace("\n", " ") + ".")
                 sheets["Subgroup test"] = test.table.assign(
                     statistic=test.statistic, test_df=test.df, test_pvalue=test.pvalue
@@ -223,7 +227,11 @@ class Reporting(Plotting):
             Figure(
                 "plane", "Cost-effectiveness plane", drawn(self.plot_plane, wtp, alpha=alpha), 5
             ),
-            Figure("ceac", "Cost-effectiveness acceptability curves", drawn(self.plot_ceac, wtp)),
+            Figure(
+                "ceac",
+                "Cost-effectiveness acceptability curves",
+                drawn(self.plot_ceac, wtp, method=joint_method(method)),
+            ),
             Figure("inb", "Incremental net benefit", drawn(self.plot_inb, wtp, **limits)),
             Figure(
                 "evpi", "Expected value of perfect information", drawn(self.plot_evpi, wtp), 3.6

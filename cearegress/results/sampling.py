@@ -9,6 +9,7 @@ from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data.subgroups import Subgroups, find_subgroups
 from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.estimation.corrections import Corrector
 from cearegress.estimation.estimability import with_unknown_variances
 from cearegress.estimation.estimator import SmoothEstimator
 from cearegress.estimation.finishing import estimator_of
@@ -18,9 +19,13 @@ from cearegress.estimation.profiling import Profile
 from cearegress.estimation.resampling import REFIT_FAILURE, Bootstrap, Replicates, failure_note
 from cearegress.estimation.standardisation import labelled_means
 from cearegress.exceptions import DesignWarning, warn
-from cearegress.inference.combinations import Scalar, skewness_constant
+from cearegress.inference.combinations import Joint, Scalar, skewness_constant
 from cearegress.inference.freedom import degrees
-from cearegress.inference.intervals import ANALYTIC_METHODS, BOOTSTRAP_METHODS
+from cearegress.inference.intervals import ANALYTIC_METHODS, BOOTSTRAP_METHODS, SMALL_SAMPLE
+from cearegress.inference.small_sample import Corrections
+
+# The small-sample degrees of freedom are those of HC2, which therefore replaces these.
+_REPLACED = ("HC0", "HC1", "HC3", "nonrobust")
 
 
 @dataclass
@@ -41,10 +46,10 @@ class SamplingDistribution:
     def methods(self) -> tuple[str, ...]:
         """The interval methods on offer."""
         if self.fit.settings.cov_type in WITHOUT_INFLUENCES:
-            return (*ANALYTIC_METHODS, "percentile")
+            return (*ANALYTIC_METHODS, SMALL_SAMPLE, "percentile")
         profiled = self.model.has_surface and self.fit.llf is not None and not self.fit.clusters
         profile = ("profile",) if profiled else ()
-        return (*ANALYTIC_METHODS, *profile, *BOOTSTRAP_METHODS)
+        return (*ANALYTIC_METHODS, SMALL_SAMPLE, *profile, *BOOTSTRAP_METHODS)
 
     def bootstrap(self, seed: int) -> Bootstrap:
         return Bootstrap(self.estimator, len(self.fit.params), seed, self.n_jobs, self.progress)
@@ -78,12 +83,43 @@ class SamplingDistribution:
 
     def with_unknown_variances(self, means: ArmMeans, groups: Subgroups) -> ArmMeans:
         """Mark the means whose variance would have to come from residuals that do not exist."""
-        if self.fit.settings.cov_type in MODEL_BASED and self.replicates is None:
+        if groups.fixed or (self.fit.settings.cov_type in MODEL_BASED and self.replicates is None):
             return means
         counted, parts = self.model.outcome_weights() > 0, self.model.parts()
         return with_unknown_variances(
             means, self.estimator, self.fit.params, groups, counted, parts
         )
+
+    @cached_property
+    def _leverage_corrected(self) -> "SamplingDistribution":
+        """The fit without replicates, and with the HC2 covariance if the model has one."""
+        settings = self.fit.settings
+        if settings.cov_type in _REPLACED and "HC2" in self.model.cov_types(settings.method):
+            fit = replace(self.fit, settings=replace(settings, cov_type="HC2"))
+            return SamplingDistribution(self.model, fit)
+        other = SamplingDistribution(self.model, self.fit)
+        other.estimator = self.estimator
+        return other
+
+    def _corrector(self) -> Corrector:
+        model, fit = self.model, self.fit
+        residuals = (model.raw_outcomes(fit) - model.fitted_means(fit)) / model.link_slopes(fit)
+        known = np.where(model.outcome_weights() > 0, residuals, np.nan)
+        return Corrector(self.estimator, fit.params, known)
+
+    def small_sample_means(self, groups: Subgroups) -> ArmMeans:
+        """The arm means with the covariance and the corrections of the small-sample method."""
+        own, params = self._leverage_corrected, self.fit.params
+        means = own.with_unknown_variances(own.means(groups, False), groups)
+        slopes = own.estimator.means(groups, params[None], None).jacobian
+        corrections = own._corrector().of_means(slopes.reshape(*means.values.shape, -1))
+        return replace(means, corrections=corrections)
+
+    def small_sample_parameters(self) -> tuple[Array, Corrections]:
+        """The parameters' covariance under the small-sample method, and each one's corrections."""
+        own, params = self._leverage_corrected, self.fit.params
+        covariance = own.estimator.linearise(params[None], None).parameter_covariance(None)[0]
+        return covariance, own._corrector().of(np.eye(len(params))[:, None])
 
     def profiled(self, means: ArmMeans, groups: Subgroups) -> ArmMeans:
         """The means with their likelihood-ratio test."""
@@ -96,6 +132,9 @@ class SamplingDistribution:
         """Each parameter, with whatever ``method`` needs."""
         fit, count = self.fit, len(self.fit.params)
         self.check_parameters(np.ones(count, dtype=bool))
+        if method == SMALL_SAMPLE:
+            covariance, corrections = self.small_sample_parameters()
+            return corrections.each(Joint(fit.params, covariance, fit.df))
         df = (degrees(fit.df, row) for row in np.eye(count))
         errors = np.sqrt(np.diag(fit.covariance))
         items = [Scalar(*own) for own in zip(fit.params, errors, df, strict=True)]

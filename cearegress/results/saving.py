@@ -20,11 +20,13 @@ from cearegress.data.portable.plain import Codec
 from cearegress.data.portable.references import Reference
 from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.decision.coverage import CellMoments
 from cearegress.estimation.fit import Account, Clusters, Equations, Fit, Posterior, Settings
 from cearegress.estimation.model_core import ModelCore
 from cearegress.estimation.resampling import Replicates
 from cearegress.exceptions import CEAError, FileWarning, warn
 from cearegress.inference.freedom import Satterthwaite
+from cearegress.inference.small_sample import Corrections
 from cearegress.report.files import write_atomically
 from cearegress.results.unpickling import loads
 
@@ -36,7 +38,7 @@ _PACKED: ContextVar[list[Layout] | None] = ContextVar("packed", default=None)
 _SHARED_RECORDS = (
     *(Sample, Layout, Patients, Equation, Product, Factor, Reference),
     *(Fit, Settings, Account, Equations, Clusters, Posterior),
-    *(Replicates, ArmMeans, Draws, Satterthwaite),
+    *(Replicates, ArmMeans, Draws, Satterthwaite, CellMoments, Corrections),
 )
 Upgrade = Callable[
     [type[ModelCore], Sample, dict[str, Any], dict[str, Any] | None], tuple[Sample, Any, Fit | None]
@@ -67,7 +69,8 @@ def _family(name: str) -> type[ModelCore] | None:
 
 def pack(model: ModelCore, *results: Any) -> dict[str, Any]:
     """The saved form of a model, and of the fit, replicates and known means of any results."""
-    name, sample = type(model).__name__, Sample(model.layout.portable(), model.sample.patients)
+    patients = model.sample.patients and dataclasses.replace(model.patients, measurements=None)
+    name, sample = type(model).__name__, Sample(model.layout.portable(), patients)
     if _family(name) is None:
         raise CEAError(f"{name} could not be loaded again. Pass it to extend.register_model first.")
     own = [model.options, None if sample.patients is None else sample.patients.further]

@@ -1,27 +1,37 @@
 """What post-estimation asks of a results object, and how it picks methods and subgroups."""
 
 from collections.abc import Hashable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 
 from cearegress._arguments import check_choice, listing
-from cearegress._arrays import Seed
+from cearegress._arrays import Array, Seed
 from cearegress.data.checks import as_term
+from cearegress.data.fixed_values import numeric_covariate
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.subgroups import By, by_columns
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.coverage import CellMoments
 from cearegress.decision.labels import cell_names
-from cearegress.exceptions import CEAError, DesignWarning, MisfitWarning, warn
+from cearegress.estimation.model_core import ModelCore
+from cearegress.exceptions import CEAError, CoverageWarning, DesignWarning, MisfitWarning, warn
 from cearegress.inference.combinations import Scalar
 from cearegress.inference.intervals import (
+    ANALYTIC_METHODS,
     BOOTSTRAP_METHODS,
     RATIO_ONLY_METHODS,
+    SMALL_SAMPLE,
     STUDENTISED_METHODS,
 )
 from cearegress.report.description import Description
+from cearegress.results.coverage_check import Asked, coverage_problem, modifier_problem
 
 DEFAULT_REPS = 2000
+# With more patients, no value of a modifier is short of them, and the check would be slow.
+_MOST_JUDGED = 10_000
+
+Grid = dict[Hashable, tuple[float, ...]]
 
 
 class Source:
@@ -56,6 +66,32 @@ class Source:
         """The means by subgroup; if ``studentised``, each draw has its own covariance."""
         raise NotImplementedError
 
+    def _moments(self, by: tuple[Hashable, ...]) -> CellMoments | None:
+        """What predicts the coverage of intervals, if it is known."""
+        return self._arm_means(by).moments
+
+    def _small_sample(self, by: tuple[Hashable, ...]) -> ArmMeans:
+        """The means by subgroup, with the corrections of the small-sample method."""
+        if (found := self._arm_means(by).small_sample) is None:
+            raise CEAError(f"These estimates hold no small-sample corrections for by={list(by)}.")
+        return found
+
+    def _model_for(self, purpose: str) -> ModelCore:
+        """The model, or that of the first imputation."""
+        raise CEAError(f"{purpose} needs the patients' data. Ask the fitted results for it.")
+
+    def _means_at(self, by: tuple[Hashable, ...], at: Grid, method: str) -> ArmMeans:
+        """The means by subgroup, with everybody given each of these values in turn."""
+        raise NotImplementedError
+
+    def _with_factor(self, name: Hashable, cuts: Any, method: str) -> tuple[Self, Hashable]:
+        """The results of a refit with the arm's interaction with a factor, and its column."""
+        raise CEAError("subgroups needs the patients' data. Ask the fitted results for it.")
+
+    def _public(self) -> Any:
+        """These results as users get them."""
+        return self
+
     def _fullest_means(self, by: tuple[Hashable, ...]) -> ArmMeans:
         """The means, with each replicate's own covariance if that can still be computed."""
         raise NotImplementedError
@@ -89,6 +125,11 @@ class Source:
         """Check the method, and return it with results that can give it."""
         offered = [name for name in self._methods if ratio or name not in RATIO_ONLY_METHODS]
         method = self._default_method(ratio) if method is None else method
+        if method == SMALL_SAMPLE and method not in offered:
+            raise CEAError(
+                f"method={method!r} needs a frequentist fit to the patients' data, such as "
+                f"SURRatioModel's. These results offer {listing(offered)}."
+            )
         if check_choice("method", method, offered) in BOOTSTRAP_METHODS:
             return self._resampled(reps, rng, n_jobs, progress), method
         if reps is not None or rng is not None:
@@ -111,7 +152,10 @@ class Source:
                 "Fit again with the default cov_type."
             )
         names = by_columns(by)
-        means = self._arm_means(names, method in STUDENTISED_METHODS)
+        if method == SMALL_SAMPLE:
+            means = self._small_sample(names)
+        else:
+            means = self._arm_means(names, method in STUDENTISED_METHODS)
         means = self._profiled(means) if method == "profile" else means
         compared = compared and len(means.arms) > 1
         if means.unknown is not None and means.unknown[..., int(compared)].any():
@@ -122,6 +166,56 @@ class Source:
         for note in () if problems else means.misfit or ():
             warn(note, MisfitWarning)
         return means
+
+    def _judged(self, by: By, method: str, asked: Asked) -> ArmMeans:
+        """`_grouped` for a table of intervals, with a warning if they will not hold their level."""
+        means = self._grouped(by, method, asked.compared, asked.joint)
+        self._coverage_notes(means, method, asked)
+        return means
+
+    def _along(self, by: By, at: Grid, method: str, wtp: Array) -> ArmMeans:
+        """`_judged` for net benefit at fixed values of covariates."""
+        model, names = self._model_for("at="), by_columns(by)
+        if method == "profile":
+            raise CEAError("at= has no profile intervals. Use 'small-sample', or a bootstrap.")
+        base, means = self._grouped(names, method), self._means_at(names, at, method)
+        if means.unknown is not None and base.unknown is None:
+            warn(means.unknown_note, DesignWarning)
+        if problem := self._fixed_effect_problem((*at,)) or self._one_sided_problem((*at,), True):
+            warn(problem, DesignWarning)
+        for name, values in at.items():
+            column = numeric_covariate(model.layout, model.patients, name)
+            if beyond := [value for value in values if not column.min() <= value <= column.max()]:
+                warn(
+                    f"The patients' {name!r} runs from {column.min():g} to {column.max():g}, so "
+                    f"the results at {listing(beyond, 4)} rest on the formulas alone.",
+                    DesignWarning,
+                )
+        judged = method in ANALYTIC_METHODS and SMALL_SAMPLE in self._methods
+        if not judged or model.nobs > _MOST_JUDGED:
+            self._coverage_notes(base, method, Asked(wtp=wtp))
+        elif problem := modifier_problem(means, self._means_at(names, at, SMALL_SAMPLE), wtp):
+            self._warn_of_coverage(problem)
+        return means
+
+    def _coverage_notes(self, means: ArmMeans, method: str, asked: Asked) -> list[str]:
+        # Subgroups that the formulas tie together do not rest on their own patients alone.
+        if method == SMALL_SAMPLE or (means.by and self._design_problems(means, asked.compared)):
+            return []
+        moments = self._moments(means.by)
+        if not moments or not (problem := coverage_problem(means, moments, asked, method)):
+            return []
+        return [self._warn_of_coverage(problem)]
+
+    def _warn_of_coverage(self, problem: str) -> str:
+        model = "" if SMALL_SAMPLE in self._methods else " on a fit of SURRatioModel"
+        return warn(f"{problem} Use method={SMALL_SAMPLE!r}{model}.", CoverageWarning)
+
+    def _test_method(self, method: str | None) -> str:
+        """The method of a joint test, or of probabilities: with the corrections or without."""
+        if method is None or check_choice("method", method, ("wald", SMALL_SAMPLE)) == "wald":
+            return "wald"
+        return self._for_method(method, False, None, None, None, None)[1]
 
     def _design_problems(self, means: ArmMeans, compared: bool) -> list[str]:
         """Why the formulas, or the patients, cannot give each subgroup its own results."""

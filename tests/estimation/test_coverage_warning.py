@@ -1,6 +1,5 @@
-"""Tiny arms are warned of, and so are skewed costs in arms too unequal for that to cancel."""
+"""Each table warns if its own intervals should cover too rarely, and names the one remedy."""
 
-import re
 import warnings
 
 import numpy as np
@@ -10,74 +9,139 @@ from scipy import stats
 
 import cearegress as cea
 
+SMALL, NORMAL = "small-sample", stats.norm(9)
 FOLLOW_UP = {"time": "time", "event": "event", "horizon": 1}
-MODELS = [(cea.SURRatioModel, {}), (cea.GLMCEModel, {}), (cea.CensoredCostRegression, FOLLOW_UP)]
+VISITS = {"utilities": ["u0", "qaly"], "costs": ["cost"], "times": [0, 1]}
+MODELS = {
+    "sur": (cea.SURRatioModel, {}, {}),
+    "glm": (cea.GLMCEModel, {}, {}),
+    "ipcw": (cea.CensoredCostRegression, FOLLOW_UP, {}),
+    "buckley-james": (
+        cea.CensoredCostRegression,
+        {"observed": {"cost": "event"}},
+        {"method": "buckley-james", "reps": 20},
+    ),
+    "copula": (cea.CopulaCEModel, {}, {}),
+    "itau": (cea.CopulaCEModel, {}, {"method": "itau"}),
+    "repeated": (cea.RepeatedMeasuresCEModel, VISITS, {}),
+    "bayes": (cea.BayesianCEModel, {}, {"draws": 200, "rng": 1}),
+    "centres": (cea.MultiCentreCEModel, {"centre": "site"}, {"draws": 400, "rng": 1}),
+}
 
 
-def arms(distribution, *sizes):
-    cost = np.concatenate([distribution.ppf((np.arange(n) + 0.5) / n) for n in sizes])
-    qaly = np.random.default_rng(0).normal(size=len(cost))
+@pytest.fixture(autouse=True)
+def strictly():
+    warnings.simplefilter("error", cea.CoverageWarning)
+    warnings.simplefilter("ignore", cea.SamplingWarning)
+
+
+def arms(distribution, *sizes, spread=1.0):
+    generator = np.random.default_rng(0)
+
+    def quantiles(of):
+        return np.concatenate([generator.permutation(of.ppf((np.r_[:n] + 0.5) / n)) for n in sizes])
+
     treat = np.repeat(range(len(sizes)), sizes)
-    return pd.DataFrame({"treat": treat, "cost": cost, "qaly": qaly, "time": 1.0, "event": 1})
+    cost, (u0, qaly) = quantiles(distribution), (quantiles(stats.norm(0.6, 0.1)) for _ in "uq")
+    data = pd.DataFrame({"treat": treat, "cost": cost * spread**treat, "qaly": qaly, "u0": u0})
+    return data.assign(time=1.0, event=1, site=np.arange(len(data)) % 2)
 
 
-@pytest.mark.parametrize("family, options", MODELS)
-def test_only_skewness_that_survives_is_warned_of(family, options):
-    def fit(data):
-        return family.from_formula("cost + qaly ~ treat", data, treatment="treat", **options).fit()
-
-    warnings.simplefilter("error", cea.CoverageWarning)
-    fit(arms(stats.expon, 50, 50))
-    fit(arms(stats.expon, 800, 200))
-    fit(arms(stats.norm(9), 80, 20))
-    with pytest.warns(cea.CoverageWarning, match="20 and 80 patients.*CopulaCEModel"):
-        res = fit(arms(stats.expon, 80, 20))
-    assert any("CopulaCEModel" in note for note in res.summary().notes)
+def fit(data, name="sur", terms="treat", **settings):
+    family, options, own = MODELS[name]
+    left = "" if name == "repeated" else "cost + qaly "
+    model = family.from_formula(f"{left}~ {terms}", data, treatment="treat", **options)
+    return model.fit(**own | settings)
 
 
-def test_a_copula_model_warns_until_it_shares_shapes():
-    def fit(**options):
-        data = arms(stats.expon, 80, 20)
-        cea.CopulaCEModel.from_formula(
-            "cost + qaly ~ treat", data, treatment="treat", **options
-        ).fit()
+@pytest.mark.parametrize("name", MODELS)
+def test_only_skewness_that_survives_is_warned_of(name):
+    fit(arms(stats.expon, 60, 60), name).increments()
+    fit(arms(stats.expon, 800, 200), name).increments()
+    res = fit(arms(stats.expon, 80, 20), name)
+    with pytest.warns(cea.CoverageWarning, match="20 and 80 patients.*costs of skew") as caught:
+        notes = res.summary().notes
+    assert str(caught[0].message) in notes and "method='small-sample'" in str(caught[0].message)
+    assert not any("smallest arm" in note for note in notes)
+    if name in ("bayes", "centres"):
+        assert "SURRatioModel" in str(caught[0].message)
+    else:
+        res.summary(1, method=SMALL)
 
-    warnings.simplefilter("error", cea.CoverageWarning)
-    fit(share_shapes=True)
-    with pytest.raises(cea.CoverageWarning, match="share_shapes"):
-        fit()
 
-
-@pytest.mark.parametrize("size", [5, 8, 12, 30])
+@pytest.mark.parametrize("size", [5, 8, 12, 18, 30])
 def test_normal_costs_are_warned_of_when_students_t_says_so(size):
     covered = 1 - 2 * stats.t.sf(stats.norm.isf(0.025), 2 * size - 2)
-    data = arms(stats.norm(9), size, size)
-    res = cea.SURRatioModel.from_formula("cost + qaly ~ treat", data, treatment="treat").fit()
-    assert any("bootstrap-t" in note for note in res.summary().notes) == (covered < 0.935)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(arms(NORMAL, size, size)).inb(1)
+    assert bool(caught) == (covered < 0.94)
 
 
 @pytest.mark.parametrize(
-    "data, options",
+    "distribution, sizes, spread, settings",
     [
-        (arms(stats.expon, 80, 20), {"share_shapes": True}),
-        (arms(stats.norm(9), 8, 8), None),
-        (arms(stats.expon, 20), None),
+        (NORMAL, (80, 20), 1.5, {}),
+        (stats.lognorm(1.2), (50, 50), 3, {}),
+        (NORMAL, (800, 200), 1.5, {"cov_type": "nonrobust"}),
     ],
 )
-def test_the_advice_can_be_run_as_written(data, options):
-    arm = {"treatment": "treat"} if data.treat.any() else {}
-    formula = f"cost + qaly ~ {'treat' if arm else 1}"
-    with pytest.warns(cea.CoverageWarning) as caught:
-        res = cea.SURRatioModel.from_formula(formula, data, **arm).fit()
-    if options:
-        res = cea.CopulaCEModel.from_formula(formula, data, **arm, **options).fit()
-    calls = re.findall(r"\w+\(.*?\)", str(caught[0].message))
-    assert len(calls) == 2
-    for call in calls:
-        assert len(eval(f"res.{call}", {"res": res, "wtp": 1})) == 1
+def test_unequal_spreads(distribution, sizes, spread, settings):
+    fit(arms(distribution, *sizes), **settings).inb(0)
+    with pytest.raises(cea.CoverageWarning):
+        fit(arms(distribution, *sizes, spread=spread), **settings).inb(0)
+
+
+def test_the_contrast_that_was_asked_for_is_judged():
+    res = fit(arms(stats.lognorm(1), 160, 40))
+    res.inb(1000), res.ceac(1), res.evpi(1), res.frontier()
+    with pytest.raises(cea.CoverageWarning):
+        res.inb(0)
+    # Skewness cancels between equal arms, but not in either arm's own mean.
+    res = fit(arms(stats.lognorm(1), 100, 100))
+    res.increments()
+    with pytest.raises(cea.CoverageWarning, match="100 patients in arm"):
+        res.means()
+
+
+def test_a_small_subgroup_of_a_large_trial(tmp_path):
+    data = pd.concat([arms(NORMAL, 300, 300).assign(g="a"), arms(NORMAL, 8, 8).assign(g="b")])
+    res = fit(data, terms="treat * g")
+    res.table(1), res.table(1, "g", method=SMALL)
+    res.save(tmp_path / "res.pkl", remove_data=True)
+    kept = cea.CEResults.load(tmp_path / "res.pkl"), cea.from_json(res.to_json())
+    for own in (res, *kept, cea.pool([res, res])):
+        with pytest.raises(cea.CoverageWarning, match="8 and 8 patients in the arms for g 'b'"):
+            own.inb(1, by="g")
+    with pytest.raises(cea.CoverageWarning, match="Subgroups of 'g': With"):
+        fit(data).subgroups("g", 1)
+
+
+def test_many_subgroups_whose_own_intervals_are_sound():
+    data = pd.concat([arms(NORMAL, 18, 18).assign(g=f"ward {g}") for g in range(30)])
+    res = fit(data, terms="treat * g")
+    res.inb(1, by="g"), res.subgroup_test("g", 1, method=SMALL)
+    with pytest.raises(cea.CoverageWarning, match="30 subgroups.*reject too often"):
+        res.subgroup_test("g", 1)
+
+
+def test_the_far_end_of_a_modifier():
+    data = arms(NORMAL, 100, 100).assign(x=arms(stats.lognorm(1), 100, 100).cost[::-1].to_numpy())
+    res = fit(data, terms="treat * x")
+    res.inb(1, at={"x": 1.5}), res.inb(1, SMALL, at={"x": 12})
+    with pytest.raises(cea.CoverageWarning, match="Few patients inform x 12"):
+        res.inb(1, at={"x": [1.5, 12]})
+
+
+def test_clusters_and_a_skewed_likelihood_have_their_own_allowances():
+    data = arms(NORMAL, 40, 40).assign(site=np.arange(80) // 4)
+    fit(data, cov_type="cluster", cov_kwds={"groups": "site"}).increments()
+    fit(arms(stats.expon, 80, 20), "copula").inb(0, "profile")
 
 
 def test_one_group():
     data = arms(stats.lognorm(1), 100)
-    with pytest.warns(cea.CoverageWarning, match=f"skewness {stats.skew(data.cost):.1f}"):
-        cea.SURRatioModel.from_formula("cost + qaly ~ 1", data).fit()
+    res = cea.SURRatioModel.from_formula("cost + qaly ~ 1", data).fit()
+    with pytest.raises(cea.CoverageWarning, match=f"skewness {stats.skew(data.cost):.1f}"):
+        res.means()
+    assert len(res.rce(SMALL)) == 1

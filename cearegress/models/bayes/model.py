@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,10 +14,12 @@ from cearegress.data.checks import as_term
 from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
+from cearegress.data.interactions import Modifier
 from cearegress.data.sample import Sample
 from cearegress.estimation.finishing import posterior_fit
 from cearegress.estimation.fit import Fit, Posterior, Settings
 from cearegress.estimation.standardisation import unadjusted_means
+from cearegress.exceptions import CEAError
 from cearegress.inference.chains import diagnose, mixing_notes
 from cearegress.models.base import PosteriorModel
 from cearegress.models.bayes.prior import ConjugatePrior, read_prior
@@ -224,6 +227,19 @@ class BayesianCEModel(PosteriorModel):
             notes=mixing_notes(effective, rhat, draws, "Raise draws."),
         )
         return self.finished(fit)
+
+    def refitted(self, fit: Fit, modifier: Modifier) -> CEResultsWrapper:
+        assert fit.posterior is not None
+        prior, sample = self.options.prior, modifier.added_to(self.sample)
+        if prior.n.any() or prior.precisions.any():
+            raise CEAError(
+                "The prior on the means or coefficients would mean something else beside further "
+                "terms. Add the interaction to the formulas, with a prior for that model."
+            )
+        flat = np.zeros(sample.layout.spans["effect"].stop)
+        options = replace(self.options, prior=replace(prior, centres=flat, precisions=flat))
+        model = self.from_sample(sample, options)
+        return model.fit(len(fit.posterior.draws), rng=fit.posterior.seed)
 
     def errors(self, params: Array, design: Array, arm: Any) -> tuple[Array, Array, Array]:
         """Each row's two SDs and correlation; ``params`` has one row, or one for each."""

@@ -381,7 +381,6 @@ class CensoredCostRegression(FrequentistModel):
             details=details,
             notes=notes,
             covariance=estimator.classical(fits) if settings.cov_type == "classical" else None,
-            check_coverage=False,
         )
 
     def is_whole(self) -> bool:

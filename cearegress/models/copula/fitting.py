@@ -88,7 +88,6 @@ def fit_by_likelihood(likelihood: Likelihood, settings: CopulaSettings) -> Solut
         LikelihoodDetails(censoring, found.iterations, -2 * llf, tic),
         notes,
         covariance,
-        check_coverage=bool(patients.arm.any()) and not structure.options.share_shapes,
     )
 
 
@@ -182,4 +181,4 @@ def fit_by_moments(likelihood: Likelihood, settings: CopulaSettings) -> Solution
     )
     if settings.cov_type == "nonrobust":
         estimator = MomentEstimator(likelihood, details)
-    return Solution(estimator, params[0], details=details, notes=notes, check_coverage=False)
+    return Solution(estimator, params[0], details=details, notes=notes)

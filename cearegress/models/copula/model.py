@@ -1,5 +1,6 @@
 """The copula model of cost and effect."""
 
+import contextlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -11,22 +12,35 @@ from cearegress._arguments import check_choice, check_count, check_seed, strict_
 from cearegress._arrays import Array, Seed
 from cearegress.data.censoring import CensoringColumns, CensoringPlan
 from cearegress.data.follow_up import Censoring
-from cearegress.data.formula import Formula
+from cearegress.data.formula import OUTCOMES, Formula
+from cearegress.data.interactions import Modifier
+from cearegress.data.sample import Sample
 from cearegress.distributions.copulas import COPULAS
 from cearegress.distributions.margins import MARGINS
 from cearegress.estimation.censoring import CensoredArm, CensoredSample, observed_flags
 from cearegress.estimation.estimator import Estimator, Solution
 from cearegress.estimation.fit import Fit, Settings
 from cearegress.estimation.misfit import Cells
-from cearegress.exceptions import CEAError, DataError, NoLikelihoodError
+from cearegress.exceptions import (
+    CEAError,
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    NoLikelihoodError,
+)
 from cearegress.models.base import FrequentistModel
 from cearegress.models.copula import diagnostics, fitting
 from cearegress.models.copula.contribution import PRECISE
 from cearegress.models.copula.estimator import CopulaEstimator
 from cearegress.models.copula.likelihood import Likelihood
 from cearegress.models.copula.moment_matching import MomentEstimator
-from cearegress.models.copula.options import COST_FAMILIES, onto_ceiling, read_options
-from cearegress.models.copula.predictor import CopulaPredictor
+from cearegress.models.copula.options import (
+    COST_FAMILIES,
+    onto_ceiling,
+    read_options,
+    with_spike_columns,
+)
+from cearegress.models.copula.predictor import CopulaPredictor, location_slopes
 from cearegress.models.copula.records import (
     SPIKES,
     CopulaOptions,
@@ -134,7 +148,7 @@ class CopulaCEModel(FrequentistModel):
         *(CensoringPlan, CensoringColumns, CensoredArm),
     )
     options: CopulaOptions
-    has_surface = True
+    has_surface = fits_skewness = True
 
     @strict_keywords
     def __init__(
@@ -502,6 +516,25 @@ class CopulaCEModel(FrequentistModel):
             return self.surface(fit)
         model_based = fit.settings.cov_type == "nonrobust"
         return MomentEstimator(self.likelihood, fit.details if model_based else None)
+
+    def options_for(self, sample: Sample) -> CopulaOptions:
+        return with_spike_columns(self.options, sample)
+
+    def refitted(self, fit: Fit, modifier: Modifier) -> CEResultsWrapper:
+        if fit.posterior is not None:
+            raise CEAError("Ask the fit for its subgroups before sample_posterior(), not after.")
+        spikes = [key for key, own in zip(SPIKES, self.options.spikes, strict=True) if own.arms]
+        if spikes and not self.options.by_moments:
+            # A subgroup without any zeros has no finite chance of one. The subgroups then share
+            # that chance, and the check for misfit says if they should not.
+            with contextlib.suppress(ConvergenceError, FormulaError):
+                return self._repeated(fit, modifier.added_to(self.sample, [*OUTCOMES, *spikes]))
+        return super().refitted(fit, modifier)
+
+    def link_slopes(self, fit: Fit) -> Array | float:
+        if self.options.by_moments:
+            return 1.0
+        return location_slopes(self.structure, fit.params, self.patients)
 
     def is_whole(self) -> bool:
         return bool(self.censored.observed.all())

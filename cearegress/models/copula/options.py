@@ -1,6 +1,6 @@
 """Check a copula model's keywords against its data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -100,9 +100,7 @@ def read_options(
     counted = True if patients.weights is None else patients.weights > 0
     spikes = []
     for key, mass in zip(SPIKES, (zero & counted, at_ceiling & counted), strict=True):
-        columns = _spike_columns(key, layout, patients, mass)
-        arms = tuple(np.unique(patients.arm[mass]).tolist())
-        spikes.append(Spike(arms, tuple(columns), patients.exog[:, columns].mean(axis=0)))
+        spikes.append(_spike(key, layout, patients, np.unique(patients.arm[mass]).tolist()))
     return CopulaOptions(
         censoring=censoring,
         families=(cost_family, effect_family),
@@ -182,11 +180,24 @@ def _check_continuous(layout: Layout, key: str, values: Array, arm: Array, mass:
             )
 
 
-def _spike_columns(key: str, layout: Layout, patients: Patients, mass: Array) -> list[int]:
+def with_spike_columns(options: CopulaOptions, sample: Sample) -> CopulaOptions:
+    """The options, with the spikes' covariates where they are in this sample's design."""
+    assert sample.patients is not None
+    pairs = zip(SPIKES, options.spikes, strict=True)
+    spikes = [_spike(key, sample.layout, sample.patients, own.arms) for key, own in pairs]
+    return replace(options, spikes=tuple(spikes))
+
+
+def _spike(key: str, layout: Layout, patients: Patients, arms: Sequence[int]) -> Spike:
+    columns = _spike_columns(key, layout, patients, bool(arms))
+    return Spike(tuple(arms), tuple(columns), patients.exog[:, columns].mean(axis=0))
+
+
+def _spike_columns(key: str, layout: Layout, patients: Patients, occurs: bool) -> list[int]:
     """A spike's covariates. It has an intercept for each arm, whatever its formula says."""
     if key not in layout.equations:
         return []
-    if not mass.any():
+    if not occurs:
         raise FormulaError(f"{_NO_SPIKE[key]}, so leave out the {key!r} formula.")
     span = layout.spans[key]
     arms = [patients.arm == arm for arm in range(len(layout.arms))]

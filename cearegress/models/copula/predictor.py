@@ -9,6 +9,7 @@ from cearegress._arrays import Array, row_chunks
 from cearegress.data.sample import Patients
 from cearegress.distributions import elementary as el
 from cearegress.distributions.dual import Value, partial, plain, variable
+from cearegress.estimation.predictor import DesignPredictor
 from cearegress.models.copula.structure import Outcome, Structure
 
 
@@ -54,6 +55,18 @@ def arm_predictions(structure: Structure, params: Array, design: Array, arm: int
     return np.stack(means, axis=-1)
 
 
+def location_slopes(structure: Structure, params: Array, patients: Patients) -> Array:
+    """The derivatives of each patient's two means in their linear predictors."""
+    slopes = np.empty((len(patients), 2))
+    for arm in range(len(structure.layout.arms)):
+        rows = patients.arm == arm
+        for side, outcome in enumerate(structure.outcomes):
+            inputs = _inputs(outcome, arm, patients.exog[rows])
+            location, *others = (own @ params[at] for at, own in inputs)
+            slopes[rows, side] = partial(_mean(outcome, [variable(location, 0), *others]), 0)
+    return slopes
+
+
 def draw_outcomes(
     structure: Structure, params: Array, design: Array, arm: int, generator: np.random.Generator
 ) -> Array:
@@ -75,7 +88,7 @@ def draw_outcomes(
     return np.column_stack(columns)
 
 
-class CopulaPredictor:
+class CopulaPredictor(DesignPredictor):
     """The margins' means, each mixed with its spike."""
 
     def __init__(self, structure: Structure, patients: Patients) -> None:

@@ -12,6 +12,7 @@ from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
 from cearegress.estimation.fit import Settings
+from cearegress.estimation.predictor import DesignPredictor
 from cearegress.exceptions import DataError
 from cearegress.inference.optimise import maximise
 from cearegress.inference.sandwich import Linearisation
@@ -102,7 +103,7 @@ class Equation:
         return bread, slope[..., None] * self._basis
 
 
-class LinkPredictor:
+class LinkPredictor(DesignPredictor):
     """Means that are inverse links of the linear predictors."""
 
     def __init__(self, layout: Layout, patients: Patients, families: list[QuasiFamily]) -> None:
@@ -184,5 +185,8 @@ class GLMEstimator(SmoothEstimator):
 
     def working_regression(self, params: Array) -> WorkingRegression:
         """The weighted regressions of the last step of Fisher scoring."""
-        expected = [e.terms(e.locate(params[None]))[3][0] for e in self._equations]
-        return replace(super().working_regression(params), weights=np.column_stack(expected))
+        weights = np.column_stack([e.terms(e.locate(params[None]))[3][0] for e in self._equations])
+        sampling = self._equations[0].weights[:, None]
+        variances = np.divide(sampling, weights, out=np.ones_like(weights), where=weights > 0)
+        plain = super().working_regression(params)
+        return replace(plain, weights=weights, spreads=np.sqrt(variances))

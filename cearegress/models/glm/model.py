@@ -253,6 +253,11 @@ class GLMCEModel(FrequentistModel):
                 )
         return Solution(estimator, np.concatenate(parts))
 
+    def link_slopes(self, fit: Fit) -> Array:
+        etas = super().predict_rows(fit.params, self.patients.exog, None).T
+        pairs = zip(self.families, etas, strict=True)
+        return np.column_stack([family.link.inverse_deriv(eta) for family, eta in pairs])
+
     def predict_rows(self, params: Array, design: Array, arm: Array | None) -> Array:
         etas = super().predict_rows(params, design, arm).T
         return np.column_stack([f.mean(eta) for f, eta in zip(self.families, etas, strict=True)])

@@ -18,6 +18,7 @@ from cearegress.data.columns import as_labels, check_not_blank, levels_of, looka
 from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
+from cearegress.data.interactions import Modifier
 from cearegress.data.sample import Sample
 from cearegress.estimation.fit import Fit
 from cearegress.exceptions import CEAError, DataError
@@ -286,6 +287,18 @@ class MultiCentreCEModel(PosteriorModel):
         )
         analysis = Analysis(self.layout, self.patients, self.options, settings, check_seed(rng))
         return self.finished(analysis.run())
+
+    def refitted(self, fit: Fit, modifier: Modifier) -> CEResultsWrapper:
+        assert fit.posterior is not None and isinstance(fit.settings, CentreSettings)
+        model = self.from_sample(modifier.added_to(self.sample), self.options)
+        own, seed = fit.settings, fit.posterior.seed
+        return model.fit(
+            own.method,
+            clustering=own.clustering,
+            variances=own.variances,
+            draws=own.draws,
+            rng=seed,
+        )
 
     def _within(self) -> WithinCentres:
         centre = self.patients.own(Centres).centre.codes.astype(np.intp)

@@ -15,6 +15,7 @@ from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
 from cearegress.estimation.fit import Settings
 from cearegress.exceptions import ConvergenceError, DataError
 from cearegress.inference.clusters import ClusterInformation
+from cearegress.inference.leverage import PatientInformation
 from cearegress.inference.sandwich import Linearisation
 from cearegress.models.repeated.coefficients import Coefficients
 from cearegress.models.repeated.likelihood import Estimate, PatternLikelihood
@@ -185,6 +186,9 @@ class RepeatedEstimator(SmoothEstimator):
         return ClusterInformation(
             rotation @ shares @ rotation.T, triangle, rotation @ stretch @ rotation.T
         )
+
+    def patient_information(self, params: Array) -> PatientInformation:
+        return self.likelihood.patient_information(self.full_sample, self.visits.transform)
 
     def working_regression(self, params: Array) -> WorkingRegression:
         return replace(super().working_regression(params), weights=followed_up(self.visits))

@@ -13,6 +13,7 @@ import numpy as np
 
 from cearegress._arrays import Array, row_chunks, transposed
 from cearegress._linear import full_rank, leverage_inflation
+from cearegress.inference.leverage import PatientInformation
 
 _SETTLED = 1e-8
 # A covariance that creeps towards singularity takes tiny steps, but not relative to itself.
@@ -204,6 +205,20 @@ class PatternLikelihood:
                     factor = factor * leverage_inflation(cov_type, leverage)
                 scores[:, rows] = own * factor[..., None]
         return scores
+
+    def patient_information(self, estimate: Estimate, transform: Array) -> PatientInformation:
+        """Each patient's rows for B, with the covariance known. ``transform`` maps B onwards."""
+        precisions = self.precisions(estimate.sigma)
+        values, vectors = np.linalg.eigh(precisions[0])
+        roots = transposed(vectors * np.sqrt(np.maximum(values, 0))[:, None])[..., self._column]
+        xx = self._blocks(self.cross_products(np.ones((1, len(self.x))))[1])[0]
+        whitener = np.linalg.inv(np.linalg.cholesky(self._information(precisions, xx)[0])).T
+
+        def rows(chunk: slice) -> Array:
+            x = self.x[chunk][:, self._term] * np.sqrt(self._weights[chunk, None])
+            return (roots[self.pattern[chunk]] * x[:, None]) @ whitener
+
+        return PatientInformation(rows, len(self.x), transform @ whitener)
 
     def cluster_information(self, estimate: Estimate, cluster: Array) -> Array:
         """Each cluster's share of the information on B, with the covariance known."""

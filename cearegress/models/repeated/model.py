@@ -11,6 +11,8 @@ import pandas as pd
 from cearegress._arguments import check_count, check_seed, strict_keywords
 from cearegress._arrays import Array, Seed
 from cearegress.data.formula import Formula
+from cearegress.data.interactions import Modifier
+from cearegress.data.sample import Sample
 from cearegress.estimation.estimator import Solution
 from cearegress.estimation.finishing import row_notes
 from cearegress.estimation.fit import Fit, Settings
@@ -365,6 +367,17 @@ class RepeatedMeasuresCEModel(FrequentistModel):
 
     def outcome_weights(self) -> Array:
         return followed_up(self._visits)
+
+    def options_for(self, sample: Sample) -> RepeatedOptions:
+        return visits.tied_to(sample, self.options)
+
+    def refitted(self, fit: Fit, modifier: Modifier) -> CEResultsWrapper:
+        if modifier.source in self.options.columns:
+            raise CEAError(
+                f"{modifier.source!r} is among the modelled visits, so it cannot define subgroups. "
+                "To use a baseline value, build the model with baseline='covariate'."
+            )
+        return super().refitted(fit, modifier)
 
     def parts(self) -> list[Part]:
         options, weights = self.options, self._visits.counted.T * self._visits.weights

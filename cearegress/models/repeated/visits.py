@@ -239,6 +239,12 @@ def totals(layout: Layout, patients: Patients, options: RepeatedOptions, values:
     return found
 
 
+def tied_to(sample: Sample, options: RepeatedOptions) -> RepeatedOptions:
+    """The options, with each baseline tied to this sample's design."""
+    endpoints = (_tied(sample, side, item) for side, item in enumerate(options.endpoints))
+    return replace(options, endpoints=tuple(endpoints))
+
+
 def _tied(sample: Sample, side: int, endpoint: Endpoint) -> Endpoint:
     key, patients = OUTCOMES[side], sample.patients
     assert patients is not None

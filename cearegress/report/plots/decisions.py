@@ -10,6 +10,7 @@ from cearegress._arrays import Array
 from cearegress._linear import correlate
 from cearegress.decision import acceptability, comparisons
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.bands import simultaneous_limits
 from cearegress.decision.frontier import frontier_table
 from cearegress.decision.pooled_draws import T_SOURCE, has_only_t, t_draws
 from cearegress.report import numbers
@@ -38,7 +39,8 @@ def _wtp_label(units: Units) -> str:
     return f"Willingness to pay ({units.per_effect})"
 
 
-def _interval_name(means: ArmMeans, alpha: float) -> str:
+def interval_name(means: ArmMeans, alpha: float) -> str:
+    """Such as "95% confidence"."""
     return f"{numbers.level(alpha)} {'credible' if means.posterior else 'confidence'}"
 
 
@@ -152,12 +154,37 @@ def inb(means: ArmMeans, wtp: Array, method: str, alpha: float, units: Units, ax
             (
                 (band, line),
                 f"{_name(means, *cell)} vs {means.arms[0]}, with "
-                f"{_interval_name(means, alpha)} band",
+                f"{interval_name(means, alpha)} band",
             )
         )
     ax.axhline(0, **GUIDE)
     ax.set_xlim(wtp[0], wtp[-1])
     return style.finish(ax, _wtp_label(units), units.of_money("Incremental net benefit"), legend)
+
+
+def modifier(means: ArmMeans, wtp: float, method: str, alpha: float, units: Units, ax: Any) -> Any:
+    """Net benefit along the last of the groups' columns, with its simultaneous band."""
+    weights, x = comparisons.net_weights(np.array([wtp])), [*{g[-1]: 0 for g in means.groups}]
+    bands = simultaneous_limits(means, weights, method, alpha).reshape(-1, len(x), 2)
+    cells = list(means.cells(first_arm=1))
+    curves = np.reshape(
+        [means.increment(*cell).values @ weights[0] for cell in cells], (-1, len(x))
+    )
+    ax, legend = style.axes(ax), []
+    for series, ((arm, group), curve, band) in enumerate(
+        zip(cells[:: len(x)], curves, bands, strict=True), start=1
+    ):
+        (line,) = ax.plot(x, curve, **style.look(series))
+        area = ax.fill_between(x, *band.T, color=style.colour(series), alpha=0.15, linewidth=0)
+        levels = zip(means.by[:-1], means.groups[group], strict=False)
+        name = f"{means.arms[arm]} vs {means.arms[0]}" + "".join(f", {n} {v}" for n, v in levels)
+        legend.append(
+            ((area, line), f"{name}, with simultaneous {interval_name(means, alpha)} band")
+        )
+    ax.axhline(0, **GUIDE)
+    ax.margins(x=0)
+    ylabel = units.of_money("Incremental net benefit") + f"\nat {units.threshold(wtp)}"
+    return style.finish(ax, str(means.by[-1]), ylabel, legend)
 
 
 def evpi(means: ArmMeans, wtp: Array, units: Units, ax: Any) -> Any:
@@ -238,7 +265,7 @@ def subgroups(
             )
             labels.append(f"{name} (n = {counts.sum():,})")
     names = (
-        f"{arm} vs {first.arms[0]}, with {_interval_name(first, alpha)} interval"
+        f"{arm} vs {first.arms[0]}, with {interval_name(first, alpha)} interval"
         for arm in first.arms[1:]
     )
     xlabel = units.of_money("Incremental net benefit") + f" at {units.threshold(wtp)}"

@@ -1,0 +1,145 @@
+"""Predict where the normal approximation will cover too rarely, or a joint test reject too often.
+
+The prediction treats each arm of each subgroup as an independent weighted mean of residuals.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from cearegress._arrays import Array
+from cearegress.inference.skewness import moment_sums
+
+# By the Edgeworth expansion, a 95% interval loses about this share of the square of its estimate's
+# skewness in coverage, and this much over its standard error's degrees of freedom.
+_LOSS_BY_SKEWNESS = 0.25
+_LOSS_BY_FREEDOM = 0.277
+# It also loses this much for each share by which its variance is too small.
+_LOSS_BY_BIAS = 0.115
+TOLERATED_LOSS = 0.01
+TOLERATED_SIZE = 0.065
+
+
+def coverage_loss(skewness: Array | float, needed: Array | float, used: float) -> Array:
+    """What a 95% interval on ``used`` degrees of freedom loses, if it should have ``needed``."""
+    shortfall = np.maximum(1 / needed - 1 / used, 0.0)
+    return _LOSS_BY_SKEWNESS * np.square(skewness) + _LOSS_BY_FREEDOM * shortfall
+
+
+@dataclass(frozen=True)
+class CellMoments:
+    """How uncertain and how skewed the mean of each arm of each group is.
+
+    ``errors``, shaped (2, groups, arms, outcomes), holds standard errors under one spread for all
+    cells and then under each cell's own. ``second`` and ``third`` are the moments of the scaled
+    residuals, of whose skewness a cell's mean keeps the share ``kept``. ``modelled`` says that the
+    fit's likelihood has that skewness in it. ``bias`` is -1 if the fit's variances make no
+    allowance for leverage, as HC0's do not, and 1 if they make it twice, as HC3's do.
+    """
+
+    errors: Array
+    kept: Array
+    df: Array
+    second: Array
+    third: Array
+    modelled: bool = False
+    bias: int = 0
+
+    @property
+    def skewness(self) -> Array:
+        """That of the cost's residuals, and of the effect's."""
+        return np.einsum("iii->i", self.third)
+
+    def _variances(self, scaled: Array) -> Array:
+        return np.einsum("...i,ij,...j->...", scaled, self.second, scaled)
+
+    def loss(
+        self, group: int, signs: Array, weights: Array, covariance: Array, used: float | None
+    ) -> float:
+        """The most coverage lost by a contrast of arms, over the rows of outcomes' ``weights``.
+
+        The interval has this ``covariance``, and ``used`` degrees of freedom; None if the method
+        allows for a small sample in a way of its own.
+        """
+        scaled = self.errors[:, None, group] * signs[:, None] * weights[:, None]
+        parts = self._variances(scaled)
+        cubes = np.einsum("ijk,...i,...j,...k->...", self.third, scaled, scaled, scaled)
+        totals = parts.sum(axis=-1)
+        if not (varies := (totals > 0).all(axis=0)).any():
+            return 0.0
+        parts, totals, cubes = parts[:, varies], totals[:, varies], cubes[:, varies]
+        # A small arm that lacks its large costs looks narrow, and that is when its interval misses.
+        skewness = np.abs(cubes @ self.kept[group] / totals**1.5).max(axis=0)
+        if used is None:
+            return float(coverage_loss(skewness, 1.0, 1.0).max())
+        shares, noise = parts[1] / totals[1, :, None], 1 / self.df[group]
+        stated = np.einsum("wi,ij,wj->w", weights[varies], covariance, weights[varies])
+        by_pooling = np.maximum(totals[1] / np.maximum(totals[0], stated) - 1, 0.0)
+        understated = by_pooling - self.bias * shares @ noise
+        loss = coverage_loss(skewness, 1 / (shares**2 @ noise), used) + _LOSS_BY_BIAS * understated
+        return float(loss.max())
+
+    def test_size(self, wtp: float) -> float:
+        """How often a 5% chi-square test rejects that net benefit is equal in all groups."""
+        groups, arms = self.df.shape
+        variances = self._variances(self.errors[1] * [-1.0, wtp]).ravel()
+        gaps = [np.eye(size)[1:] - np.eye(size)[0] for size in (groups, arms)]
+        basis = np.linalg.qr((np.kron(*gaps) * np.sqrt(np.maximum(variances, 0.0))).T)[0]
+        k = basis.shape[1]
+        eta = k * (k + 1) / (2 * np.sum((basis**2).sum(axis=1) ** 2 / self.df.ravel()))
+        denominator = max(eta - k + 1, 1.0)
+        critical = special.chdtri(k, 0.05) * denominator / (eta * k)
+        critical *= 1 + self.bias * (basis**2).sum(axis=1) @ (1 / self.df.ravel()) / k
+        return float(special.fdtrc(k, denominator, critical))
+
+
+def cell_moments(
+    residuals: Array, weights: Array, cell: Array, shape: tuple[int, int], terms: int
+) -> CellMoments:
+    """The moments of independent units' residuals, shaped (units, 2) like their ``weights``.
+
+    ``cell`` numbers each unit's group and arm, and the fit has ``terms`` coefficients an outcome.
+    """
+    count = math.prod(shape)
+
+    def totals(values: Array) -> Array:
+        return np.column_stack([np.bincount(cell, own, count) for own in values.T])
+
+    def per(top: Array, bottom: Array) -> Array:
+        return top / np.where(bottom > 0, bottom, np.inf)
+
+    known, squared = (weights > 0) * 1.0, weights * weights
+    sizes, whole, squares = totals(known), totals(weights), totals(squared)
+    centred = (residuals - per(totals(residuals * known), sizes)[cell]) * known
+    spreads, spare = totals(centred * centred), np.maximum(sizes - 1, 0)
+    common = np.sqrt(per(spreads.sum(axis=0), spare.sum(axis=0)))
+    ratios = _shrunk(np.sqrt(per(spreads, spare * common**2)), per(centred, common), known, sizes)
+    scaled = per(centred, ratios[cell] * common)
+    scaled = per(scaled, np.sqrt(per(np.einsum("no,no->o", scaled, scaled), sizes.sum(axis=0))))
+    second, third = (sums / max(sizes.sum(axis=0).max(), 1) for sums in moment_sums(scaled))
+
+    errors = per(np.sqrt(squares), whole) * common
+    kept = per(totals(squared * weights), squares**1.5).max(axis=1)
+    effective = per(whole**2, squares).min(axis=1)
+    df = effective * (1 - max(terms - count, 0) / len(cell)) - 1
+    return CellMoments(
+        np.stack([errors, errors * ratios]).reshape(2, *shape, 2),
+        kept.reshape(shape),
+        np.maximum(df, 1.0).reshape(shape),
+        second,
+        third,
+    )
+
+
+def _shrunk(ratios: Array, scaled: Array, known: Array, sizes: Array) -> Array:
+    """Ratios of standard deviations, each moved towards 1 by its standard error.
+
+    Heavy tails make equal spreads look unequal, which would raise false alarms.
+    """
+    fourth = np.square(scaled * scaled).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    inverse = 1 / np.maximum(sizes, 1) - 1 / np.maximum(sizes.sum(axis=0), 1)
+    noise = np.sqrt(np.maximum(fourth - 1, 0) * inverse / 4)
+    logs = np.log(np.maximum(ratios, 1e-3))
+    return np.exp(np.sign(logs) * np.maximum(np.abs(logs) - noise, 0))
