@@ -29,6 +29,7 @@ from cearegress.inference.normal_ratio import NormalRatio
 from cearegress.inference.study import simulation_study
 from cearegress.io import read_trial
 from cearegress.models.bayes import BayesianCEModel, BayesianCEResults, ConjugatePrior
+from cearegress.models.by_arm import arm_table
 from cearegress.models.censored import CensoredCostRegression, CensoredCostResults
 from cearegress.models.copula import CopulaCEModel, CopulaCEResults, CopulaSelection
 from cearegress.models.glm import GLMCEModel, GLMCEResults
@@ -37,11 +38,14 @@ from cearegress.models.repeated import RepeatedMeasuresCEModel, RepeatedMeasures
 from cearegress.models.sur import SURRatioModel, SURRatioResults
 from cearegress.prepare.cost_records import accrue
 from cearegress.prepare.discounting import discount
+from cearegress.prepare.eq5d import eq5d
 from cearegress.prepare.imputation import missingness
 from cearegress.prepare.imputing import impute
 from cearegress.prepare.qalys import qaly
 from cearegress.prepare.reshaping import to_wide
-from cearegress.results.comparison import compare
+from cearegress.prepare.resources import cost_resources
+from cearegress.results.comparison import compare, plot_scenarios, plot_tornado
+from cearegress.results.descriptive import baseline_table, plot_visits
 from cearegress.results.fitted import CEResults
 from cearegress.results.imputed_bootstrap import bootstrap_imputed
 from cearegress.results.missing_diagnostics import MissingDataDiagnostics, plot_tipping_point
@@ -99,10 +103,14 @@ __all__ = [
     "UnboundedSetWarning",
     "__version__",
     "accrue",
+    "arm_table",
+    "baseline_table",
     "bootstrap_imputed",
     "compare",
+    "cost_resources",
     "datasets",
     "discount",
+    "eq5d",
     "extend",
     "from_json",
     "from_summary",
@@ -111,7 +119,10 @@ __all__ = [
     "kendall_tau",
     "missingness",
     "optimal_treatment",
+    "plot_scenarios",
     "plot_tipping_point",
+    "plot_tornado",
+    "plot_visits",
     "pool",
     "power",
     "qaly",

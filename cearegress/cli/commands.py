@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cearegress._arguments import check_path
@@ -12,14 +13,16 @@ from cearegress.datasets import simulate_trial
 from cearegress.exceptions import CEAError, CEAWarning, warn
 from cearegress.inference.intervals import BOOTSTRAP_METHODS
 from cearegress.io import read_trial
-from cearegress.io.labels import value_codes
 from cearegress.io.lookup import get_column
 from cearegress.io.values import MISSING
 from cearegress.models.base import FrequentistModel
 from cearegress.models.registry import BUILT_IN
 from cearegress.models.sur import SURRatioModel
+from cearegress.prepare.resources import arm_named
 from cearegress.report.documents import writer_for
-from cearegress.report.plots.style import Units
+from cearegress.report.wording import Wording
+from cearegress.results.pooled import unwrapped
+from cearegress.results.presenting import Presentation
 from cearegress.results.subgrouping import joint_method
 
 _DEMO_WTP = 25_000
@@ -87,8 +90,8 @@ def fit(arguments: Namespace) -> str:
             test = results.subgroup_test(
                 by, wtp, method=joint_method(method), alpha=alpha
             )._heading()
-            frame = results.table(wtp, by, method=method, alpha=alpha)
-            tables = results._formatted(frame, wtp, by, alpha, Units())
+            shown = Presentation(unwrapped(results), np.array([wtp]), method, alpha, Wording())
+            tables = shown.tables(shown.frame(by), by)
             parts += [*(table.as_text() for table in tables), test]
     for wtp, path in reports.items():
         units = {"currency": arguments.currency, "effect_unit": arguments.effect_unit}
@@ -122,16 +125,8 @@ def _control(data: pd.DataFrame, treatment: str | None, text: str | None) -> Any
     """The label that the text names. Arms in a file may be numbers, Booleans or labelled codes."""
     if treatment is None or text is None:
         return text
-    number = pd.to_numeric(text, errors="coerce")
-    labels = get_column(data, treatment).dropna().unique().tolist()
-    for label in labels:
-        if label == text or (
-            not isinstance(label, str)
-            and (label == number or str(label).casefold() == text.casefold())
-        ):
-            return label
-    codes = value_codes(data[treatment])
-    return next((label for label in labels if codes.get(label) in (number, text)), text)
+    found = arm_named(text, get_column(data, treatment))
+    return text if found is None else found
 
 
 def _fitted(arguments: Namespace, formula: Any, data: pd.DataFrame) -> Any:

@@ -39,6 +39,7 @@ from cearegress.data.sample import Equation, Layout, Patients, Sample
 from cearegress.data.subgroups import measurements, subgroup_candidates
 from cearegress.exceptions import DataError, FormulaError
 from cearegress.io.history import history, imputation_steps
+from cearegress.io.labels import variable_labels
 from cearegress.io.lookup import get_column
 from cearegress.parallel.caller import caller_namespace
 
@@ -177,6 +178,7 @@ def sample_from_formula(
         _suspect_values(outcomes, factors.values(), columns),
         imputation_steps(data),
         *left_out(data, treatment, factors.values(), modifiers, weights, groupings, others),
+        variable_labels=tuple(variable_labels(data).items()),
     )
     check_designs(layout, patients)
     return Sample(layout, patients)

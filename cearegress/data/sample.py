@@ -68,6 +68,8 @@ class Layout:
         The columns that could define subgroups or clusters, but did not in the imputation.
     unmodified : tuple of str
         The columns with which the imputation did not let the treatment effect vary.
+    variable_labels : tuple
+        Pairs of a column and the label that its file gave it.
     """
 
     treatment: Hashable | None
@@ -86,6 +88,7 @@ class Layout:
     left_out: tuple[str, ...] = ()
     ungrouped: tuple[str, ...] = ()
     unmodified: tuple[str, ...] = ()
+    variable_labels: tuple[tuple[str, str], ...] = ()
 
     @property
     def names(self) -> list[str]:

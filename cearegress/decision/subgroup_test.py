@@ -92,17 +92,18 @@ class SubgroupTest:
             return self.statistic * self.df_denom / ((self.df_denom + self.df - 1) * self.df)
         return float(stats.f.isf(self.pvalue, self.df, self.df_denom))
 
-    def _heading(self) -> str:
+    def _outcome(self) -> str:
         if math.isnan(self.pvalue):
-            result = "not possible, as a subgroup's variance cannot be estimated"
-        elif math.isinf(self.df_denom):
-            result = f"chi-square = {self.statistic:.3f}, df = {self.df}, p = {self.pvalue:.3g}"
-        else:
-            freedom = f"{self.df} and {self.df_denom:.1f}"
-            result = f"F = {self.fvalue:.3f}, df = {freedom}, p = {self.pvalue:.3g}"
+            return "not possible, as a subgroup's variance cannot be estimated"
+        if math.isinf(self.df_denom):
+            return f"chi-square = {self.statistic:.3f}, df = {self.df}, p = {self.pvalue:.3g}"
+        freedom = f"{self.df} and {self.df_denom:.1f}"
+        return f"F = {self.fvalue:.3f}, df = {freedom}, p = {self.pvalue:.3g}"
+
+    def _heading(self) -> str:
         return (
             f"Test that incremental net benefit at a willingness to pay of {self.wtp:,.10g} is "
-            f"the same across {', '.join(map(str, self.by))}:\n{result}"
+            f"the same across {', '.join(map(str, self.by))}:\n{self._outcome()}"
         )
 
     def _repr_html_(self) -> str:

@@ -54,6 +54,13 @@ def recorded(column: pd.Series, key: str) -> Mapping[Any, Any]:
     return entry if isinstance(entry, Mapping) else {}
 
 
+def variable_labels(table: pd.DataFrame) -> dict[str, str]:
+    """The labels that a file gave to the table's columns."""
+    given = table.attrs.get(VARIABLE_LABELS)
+    items = given.items() if isinstance(given, Mapping) else ()
+    return {str(name): text for name, text in items if isinstance(text, str) and name in table}
+
+
 def is_binary(codes: Mapping[Any, Any], levels: tuple[Any, ...]) -> bool:
     """Whether these labels stand for 0 and 1. A lone 1 of a 1/2 coding does not."""
     return 0 in codes.values() and all(codes.get(level) in (0, 1) for level in levels)

@@ -20,6 +20,12 @@ from cearegress.prepare.visits import UNBOUNDED
 _FULL_HEALTH = 1 + ROUNDING
 
 
+def _in_words(amounts: Any) -> str:
+    if not isinstance(amounts, Mapping):
+        return str(amounts)
+    return " and ".join(f"{amount} in arm {arm}" for arm, amount in amounts.items())
+
+
 class Departure:
     """Changes to the imputed values of living patients, within any bounds.
 
@@ -52,7 +58,7 @@ class Departure:
                         f"Column {name!r} has no missing values{living} to {label}. Name one that "
                         "has."
                     )
-                self._amounts.append((name, f"{label} of {amounts}"))
+                self._amounts.append((name, f"{label} of {_in_words(amounts)}"))
                 change = self._changes.setdefault(
                     name, np.repeat([[1.0], [0.0]], len(data), axis=1)
                 )

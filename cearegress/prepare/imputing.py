@@ -175,11 +175,15 @@ def completed_tables(
         progress=progress,
     )
     tables = [imputer.recorded(table) for part in parts for table in part]
-    notes = [*imputer.described(seed), *departure.described(tables)]
-    return [
-        with_history(with_imputation(departure.applied(table), notes), imputer.doubts)
-        for table in tables
-    ]
+    notes = imputer.described(seed)
+    tables = departed([with_imputation(table, notes) for table in tables], departure)
+    return [with_history(table, imputer.doubts) for table in tables]
+
+
+def departed(tables: Sequence[pd.DataFrame], departure: Departure) -> list[pd.DataFrame]:
+    """Copies of completed tables with their imputed values changed, and a record of that."""
+    notes = departure.described(tables)
+    return [with_imputation(departure.applied(table), notes) for table in tables]
 
 
 def _impute_batch(shared: tuple[Imputer, int], batch: slice) -> list[pd.DataFrame]:

@@ -34,6 +34,7 @@ class Description:
     ``estimator`` is one on how the means were found, if not by averaging predictions.
     ``statistics`` names the facts that say how one fit turned out, rather than what was done.
     ``imputed`` says how missing values were filled in, and ``pooled`` whether fits were combined.
+    ``method`` describes the model in a paper's words, and ``variable_labels`` are the file's.
     """
 
     model: str
@@ -59,6 +60,8 @@ class Description:
 
     imputed: tuple[str, ...] | None = None
     pooled: bool = False
+    method: str = ""
+    variable_labels: tuple[tuple[str, str], ...] = ()
 
     @property
     def imputation(self) -> tuple[str, ...]:

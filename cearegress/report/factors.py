@@ -9,9 +9,11 @@ import pandas as pd
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.report import numbers
 from cearegress.report.plots import decisions
-from cearegress.report.plots.style import GUIDE, Units
-from cearegress.report.sections import icer_text, versus
+from cearegress.report.plots.style import GUIDE, Look
+from cearegress.report.sections import versus
+from cearegress.report.standard_results import icer_in_words, interval_word
 from cearegress.report.text_table import Table
+from cearegress.report.wording import Wording, capital, with_span
 
 
 def _comparisons(table: pd.DataFrame, means: ArmMeans) -> Iterator[tuple[Any, list[Any]]]:
@@ -26,33 +28,31 @@ def _starts_factor(rows: list[Any], place: int) -> bool:
 
 
 def factor_tables(
-    table: pd.DataFrame, means: ArmMeans, wtp: float, alpha: float, units: Units
+    table: pd.DataFrame, means: ArmMeans, wtp: float, alpha: float, wording: Wording
 ) -> list[Table]:
     """A table for each comparison with the control."""
-    cost, effect, net = (
-        numbers.to_precision_of((table[f"{key}_upper"] - table[f"{key}_lower"]) / 4)
-        for key in ("cost", "effect", "inb")
-    )
+    units, limits = wording.units, f"{numbers.level(alpha)} {'CrI' if means.posterior else 'CI'}"
     header = (
-        *("Factor", "Level", "Patients", units.of_money("Extra cost")),
-        *(units.of_effect("Extra effect"), "ICER", units.of_money("INB")),
-        *(f"{numbers.level(alpha)} {'CrI' if means.posterior else 'CI'}", "p", "Holm's p"),
+        *("Subgroup", "Patients", units.in_money("Cost"), units.heading, "ICER"),
+        *(f"{units.in_money('Net benefit')} ({limits})", "p", "Holm's p"),
     )
     tables = []
     for arm, rows in _comparisons(table, means):
         lines = []
         for place, row in enumerate(rows):
-            first, tests = _starts_factor(rows, place), (row.interaction_pvalue, row.holm_pvalue)
+            if _starts_factor(rows, place):
+                tests = map(numbers.probability, (row.interaction_pvalue, row.holm_pvalue))
+                lines.append((capital(wording.name(row.Index[1])), *[""] * 5, *tests))
             lines.append(
                 (
-                    *(str(row.Index[1]) * first, str(row.Index[2]), f"{row.n + row.n_control:,}"),
-                    *(cost(row.cost), effect(row.effect), icer_text(row.icer, row.quadrant)),
-                    *(net(row.inb), numbers.limits(net, row.inb_lower, row.inb_upper)),
-                    *(numbers.probability(p) * first for p in tests),
+                    *(f"  {wording.level(*row.Index[1:])}", f"{row.n + row.n_control:,}"),
+                    *(wording.money(row.cost), wording.effect(row.effect)),
+                    icer_in_words(row.icer, row.quadrant),
+                    *(with_span(wording.money, row.inb, row.inb_lower, row.inb_upper), "", ""),
                 )
             )
-        title = f"Subgroups, {versus(means, arm)}, at {units.threshold(wtp)}"
-        tables.append(Table(title, header, tuple(lines), 2))
+        title = f"Increments by subgroup, {versus(means, arm)}, at {units.threshold(wtp)}"
+        tables.append(Table(title, header, tuple(lines)))
     return tables
 
 
@@ -62,8 +62,9 @@ def factor_forest(
     means: ArmMeans,
     wtp: float,
     alpha: float,
-    units: Units,
+    wording: Wording,
     ax: Any,
+    look: Look,
 ) -> Any:
     """Net benefit at each level, under a heading for its factor that gives the test."""
     assert means.counts is not None
@@ -73,21 +74,21 @@ def factor_forest(
         if _starts_factor(first, place):
             headings.append(place)
             test = numbers.probability(row.interaction_pvalue)
-            labels.append(f"{row.Index[1]} (p {'' if test[0] in '<>' else '= '}{test})")
+            name = capital(wording.name(row.Index[1]))
+            labels.append(f"{name} (p {'' if test[0] in '<>' else '= '}{test})")
         patients = row.n_control + sum(rows[place].n for _, rows in comparisons)
-        labels.append(f"{row.Index[2]} (n = {patients:,})")
+        labels.append(f"{wording.level(*row.Index[1:])} (n = {patients:,})")
     labels.append(f"All patients (n = {means.counts.sum():,})")
     series = {}
     everybody = overall[["estimate", "lower", "upper"]].to_numpy()
     for (arm, rows), last in zip(comparisons, everybody, strict=True):
         values = np.array([(row.inb, row.inb_lower, row.inb_upper) for row in rows])
-        name = f"{versus(means, arm)}, with {decisions.interval_name(means, alpha)} interval"
+        name = f"{versus(means, arm)}, with {interval_word(means, alpha)} interval"
         series[name] = np.vstack([np.insert(values, headings, np.nan, axis=0), last])
-    xlabel = units.of_money("Incremental net benefit") + f" at {units.threshold(wtp)}"
-    ax = decisions.forest(labels, series, xlabel, ax)
+    ax = decisions.forest(labels, series, wording.units.net_benefit_at(wtp), ax, look=look)
     if len(everybody) == 1:
         ax.axvline(everybody[0, 0], linestyle=":", **GUIDE)
-    for place in [*(np.arange(len(headings)) + headings), -1]:
+    for place in [*(np.arange(len(headings)) + headings - len(labels)), -1]:
         ax.get_yticklabels()[place].set_fontweight("bold")
     ax.tick_params(axis="y", length=0)
     return ax

@@ -25,13 +25,13 @@ def significant(value: float, digits: int = 4) -> str:
     return _fixed(value, _decimals(value, digits))
 
 
-def to_precision_of(standard_errors: Iterable[float]) -> Format:
-    """A format that shows the smallest standard error to three digits."""
+def to_precision_of(standard_errors: Iterable[float], digits: int = 3) -> Format:
+    """A format that shows the smallest standard error to this many digits."""
     sizes = [se for se in standard_errors if 0 < se < math.inf]
     if not sizes:
         return significant
     # A standard error that is only rounding noise must not set the digits.
-    decimals = _decimals(min(se for se in sizes if se > 1e-6 * max(sizes)), 3)
+    decimals = _decimals(min(se for se in sizes if se > 1e-6 * max(sizes)), digits)
     return lambda value: _fixed(value, decimals)
 
 

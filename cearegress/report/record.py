@@ -47,6 +47,8 @@ def write_record(description: Description, groupings: Sequence[ArmMeans]) -> str
         "imputed": description.imputed,
         "pooled": description.pooled,
         "statistics": description.statistics,
+        "method": description.method,
+        "variable_labels": description.variable_labels,
         "coefficients": None
         if coefficients is None
         else vars(coefficients) | {"df": _write_freedom(coefficients.df)},
@@ -159,6 +161,8 @@ def _read_description(record: dict[str, Any]) -> Description:
         steps=tuple(record.get("steps", ())),
         imputed=None if record.get("imputed") is None else tuple(record["imputed"]),
         pooled=record.get("pooled", False),
+        method=record.get("method", ""),
+        variable_labels=tuple(map(tuple, record.get("variable_labels", ()))),
         estimator=record.get("estimator", ""),
         statistics=tuple(record.get("statistics", Description.statistics)),
     )

@@ -1,6 +1,6 @@
 """The tables of a summary."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,12 @@ def patients(description: Description, means: ArmMeans) -> Table:
     return Table("Patients", ("Arm", "Analysed", "Dropped (missing values)"), rows)
 
 
-def equations(coefficients: Coefficients, means: ArmMeans, alpha: float) -> list[Table]:
+def equations(
+    coefficients: Coefficients,
+    means: ArmMeans,
+    alpha: float,
+    limits: Callable[[numbers.Format, float, float], str] = numbers.limits,
+) -> list[Table]:
     """One table of coefficients for each block."""
     se = np.sqrt(np.diag(coefficients.covariance))
     letter = "z" if coefficients.df == np.inf else "t"
@@ -120,7 +125,7 @@ def equations(coefficients: Coefficients, means: ArmMeans, alpha: float) -> list
                     number(item.se),
                     f"{float(standardised(item.value, item.se)):z.2f}",
                     numbers.probability(pvalue(item, "wald")),
-                    numbers.limits(number, *interval(item, "wald", alpha)),
+                    limits(number, *interval(item, "wald", alpha)),
                 )
             )
         shown = 3 if means.posterior else len(header)

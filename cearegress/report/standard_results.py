@@ -1,5 +1,6 @@
-"""The standard results table, as numbers and as formatted text."""
+"""The standard results table, as numbers and as journals print it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,24 +12,27 @@ from cearegress.decision.acceptability import ceac_table
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.labels import arm_index
 from cearegress.report import numbers
-from cearegress.report.plots.style import Units
-from cearegress.report.sections import control_name, icer_text
+from cearegress.report.sections import control_name
 from cearegress.report.text_table import Table
+from cearegress.report.wording import Wording, capital, ratio, set_in_words, span
 
 
 def standard_table(
-    means: ArmMeans, wtp: float, linear_method: str, ratio_method: str, alpha: float
+    means: ArmMeans, wtp: Array, methods: tuple[str, str], alpha: float, wtp_level: bool
 ) -> pd.DataFrame:
-    """A row for each arm. The control has no increments, and a dominant arm no ICER."""
-    increments = comparisons.increments_table(means, linear_method, alpha)
-    icer, value = comparisons.icer_table(means, ratio_method, alpha), np.array([wtp])
-    inb = comparisons.inb_table(means, value, linear_method, alpha)
-    known = means.counts is not None
+    """A row for each arm, group and threshold. The control has no increments.
+
+    ``methods`` are for differences, then for the ICER, which a dominant arm does not have.
+    """
+    increments = comparisons.increments_table(means, methods[0], alpha)
+    icer = comparisons.icer_table(means, methods[1], alpha)
+    inb = comparisons.inb_table(means, wtp, methods[0], alpha)
+    known, each = means.counts is not None, len(wtp)
     levels: Array = means.values.swapaxes(0, 1).reshape(-1, 2) + (0 if known else np.nan)
     columns: dict[str, Any] = {
-        "n": np.nan if means.counts is None else means.counts.T.ravel(),
-        "cost": levels[:, 0],
-        "effect": levels[:, 1],
+        "n": np.nan if means.counts is None else means.counts.T.ravel().repeat(each),
+        "cost": levels[:, 0].repeat(each),
+        "effect": levels[:, 1].repeat(each),
     }
     compared = {
         f"delta_{key}{end}": increments[key + end]
@@ -40,58 +44,65 @@ def standard_table(
         "quadrant": icer["quadrant"],
         "icer_set": icer["confidence_set"],
     }
+    compared = {name: column.repeat(each) for name, column in compared.items()}
     compared |= {"inb": inb["estimate"], "inb_lower": inb["lower"], "inb_upper": inb["upper"]}
-    control = [np.nan] * len(means.groups)
+    control = [np.nan] * (len(means.groups) * each)
     columns |= {name: [*control, *column] for name, column in compared.items()}
-    columns["probability"] = ceac_table(means, value).to_numpy().T.ravel()
-    return pd.DataFrame(columns, index=arm_index(means, list(means.cells())))
+    columns["probability"] = ceac_table(means, wtp).to_numpy().T.ravel()
+    index = arm_index(means, list(means.cells()), wtp if wtp_level else None)
+    return pd.DataFrame(columns, index=index)
+
+
+def icer_in_words(value: float, quadrant: str) -> str:
+    """An ICER, or the word that replaces a ratio which would mislead."""
+    return (
+        ratio(value) + " (south-west)" * (quadrant == "south-west") if "-" in quadrant else quadrant
+    )
+
+
+def interval_word(means: ArmMeans, alpha: float) -> str:
+    """Such as "95% confidence"."""
+    return f"{numbers.level(alpha)} {'credible' if means.posterior else 'confidence'}"
 
 
 def formatted(
-    means: ArmMeans, frame: pd.DataFrame, group: int, wtp: float, alpha: float, units: Units
+    means: ArmMeans, frame: pd.DataFrame, group: int, wtp: Array, alpha: float, wording: Wording
 ) -> Table:
-    """One group's rows of the standard table, with a column for each arm as journals print it."""
-    rows = frame.iloc[group :: len(means.groups)].to_dict("records")
-    level = f"  {numbers.level(alpha)} {'credible' if means.posterior else 'confidence'}"
-    lines = []
+    """One group's rows of the standard table, with a column for each arm.
 
-    def add(name: str, cells: list[str]) -> None:
-        lines.append((name, *[""] * (len(rows) - len(cells)), *cells))
+    If the frame also has ``raw_cost`` and ``raw_effect``, its own means are called adjusted.
+    """
+    records = np.array(frame.to_dict("records")).reshape(len(means.arms), -1, len(wtp))[:, group]
+    units, level, lines = wording.units, f"  {interval_word(means, alpha)}", []
 
-    def formatter(key: str) -> numbers.Format:
-        return numbers.to_precision_of(
-            (r[f"{key}_upper"] - r[f"{key}_lower"]) / 4 for r in rows[1:]
-        )
+    def add(name: str, cell: Callable[[Any], str], rows: Any) -> None:
+        lines.append((name, *[""] * (len(means.arms) - len(rows)), *map(cell, rows)))
 
-    def with_limits(name: str, key: str) -> None:
-        number = formatter(key)
-        add(name, [number(row[key]) for row in rows[1:]])
-        add(
-            f"{level} interval",
-            [numbers.limits(number, r[f"{key}_lower"], r[f"{key}_upper"]) for r in rows[1:]],
-        )
+    def with_limits(name: str, key: str, number: numbers.Format, rows: Any) -> None:
+        add(name, lambda row: number(row[key]), rows)
+        add(f"{level} interval", lambda r: span(number, r[f"{key}_lower"], r[f"{key}_upper"]), rows)
+
+    def levels(name: str, key: str, number: numbers.Format) -> None:
+        if f"raw_{key}" in frame:
+            add(f"{name}, raw", lambda row: number(row[f"raw_{key}"]), records[:, 0])
+        add(name + ", adjusted" * (f"raw_{key}" in frame), lambda r: number(r[key]), records[:, 0])
 
     if means.counts is not None:
-        add("Patients", [f"{row['n']:,}" for row in rows])
-        add(units.of_money("Mean cost"), [formatter("delta_cost")(row["cost"]) for row in rows])
-        add(
-            units.of_effect("Mean effect"),
-            [formatter("delta_effect")(row["effect"]) for row in rows],
-        )
-    with_limits(units.of_money("Incremental cost"), "delta_cost")
-    with_limits(units.of_effect("Incremental effect"), "delta_effect")
-    marks = [" (south-west)" * (row["quadrant"] == "south-west") for row in rows[1:]]
-    ratios = [icer_text(row["icer"], row["quadrant"]) for row in rows[1:]]
-    add(
-        f"ICER ({units.per_effect})",
-        [ratio + mark for ratio, mark in zip(ratios, marks, strict=True)],
+        add("Patients", lambda row: f"{row['n']:,}", records[:, 0])
+        levels(units.of_money("Mean cost"), "cost", wording.money)
+        levels(units.mean_effect, "effect", lambda x: wording.effect(-x if units.avoided else x))
+    compared = records[1:, 0]
+    with_limits(units.of_money("Incremental cost"), "delta_cost", wording.money, compared)
+    with_limits(units.of_effect("Incremental effect"), "delta_effect", wording.effect, compared)
+    add(f"ICER ({units.per_effect})", lambda r: icer_in_words(r["icer"], r["quadrant"]), compared)
+    add(f"{level} set", lambda row: set_in_words(row["icer_set"]), compared)
+    chance = "Probability cost-effective" if len(records) == 2 else "Probability best of all arms"
+    for value, rows in zip(wtp, records.T, strict=True):
+        add(f"At {units.threshold(value)}", str, [])
+        with_limits(units.of_money("Incremental net benefit"), "inb", wording.money, rows[1:])
+        add(chance, lambda row: numbers.probability(row["probability"]), rows)
+    subject = "".join(f", {n} {v}" for n, v in zip(means.by, means.groups[group], strict=True))
+    header = ("", control_name(means), *map(str, means.arms[1:]))
+    return Table(
+        capital(f"costs, effects and net benefit per patient{subject}"), header, tuple(lines)
     )
-    add(f"{level} set", [row["icer_set"].describe(numbers.significant) for row in rows[1:]])
-    with_limits(units.of_money("Incremental net benefit"), "inb")
-    chance = "Probability cost-effective" if len(rows) == 2 else "Probability best of all arms"
-    add(chance, [numbers.probability(row["probability"]) for row in rows])
-    subject = "".join(
-        f", {name} {value}" for name, value in zip(means.by, means.groups[group], strict=True)
-    )
-    title = f"Results at {units.threshold(wtp)}{subject}"
-    return Table(title, ("", control_name(means), *map(str, means.arms[1:])), tuple(lines))

@@ -43,6 +43,7 @@ def describe(
         notes=(*layout.notes, *fit.notes),
         steps=tuple(steps),
         imputed=layout.imputation,
+        variable_labels=layout.variable_labels,
         estimator=fit.account.sentence,
     )
 

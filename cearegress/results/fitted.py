@@ -485,6 +485,19 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         """The family's own lines at the top of a summary, which say what was done."""
         return {"Estimator": self.method, "Standard errors": self.cov_type}
 
+    def _method(self) -> str:
+        """The model in a paper's words, without names from the library."""
+        return ""
+
+    def _errors_sentence(self) -> str:
+        """The sentence on the standard errors, for `_method`. Clusters get theirs elsewhere."""
+        if self._fit.clusters or self._posterior:
+            return ""
+        if self.cov_type.startswith("HC"):
+            return " Standard errors were robust to unequal variances."
+        source = "a bootstrap" if self.cov_type == "bootstrap" else "the model's own variances"
+        return f" Standard errors came from {source}."
+
     def _statistics(self) -> dict[str, str]:
         """The lines after them, which say how this one fit turned out."""
         if self._fit.llf is None or self._posterior:
@@ -504,6 +517,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
             tables=self._tables(),
             notes=(*own.notes, *self._uncertainty.notes()),
             joint=self._joint,
+            method=self._method() and self._method() + self._errors_sentence(),
         )
 
 

@@ -19,7 +19,7 @@ from cearegress.exceptions import CEAError
 from cearegress.prepare.gaps import Gaps
 from cearegress.prepare.imputation import Imputer, column_names
 from cearegress.report.plots import missing
-from cearegress.report.plots.style import Units
+from cearegress.report.plots.style import Look, Units
 from cearegress.results import missing_tables
 
 
@@ -353,7 +353,17 @@ def _among(variable: Hashable, known: list[Hashable]) -> Hashable:
 
 
 @strict_keywords
-def plot_tipping_point(table: pd.DataFrame, *, ax: Any = None, currency: str | None = None) -> Any:
+def plot_tipping_point(
+    table: pd.DataFrame,
+    *,
+    ax: Any = None,
+    currency: str | None = None,
+    label: str | None = None,
+    color: Any = None,
+    linestyle: Any = None,
+    linewidth: float | None = None,
+    marker: Any = None,
+) -> Any:
     """Plot net benefit against the shift or scale of the imputed values.
 
     Parameters
@@ -364,6 +374,10 @@ def plot_tipping_point(table: pd.DataFrame, *, ax: Any = None, currency: str | N
         Where to draw; by default a new figure.
     currency : str, optional
         The unit of money, for the label.
+    label : str, optional
+        The name in the legend, which tells this call from another on the same axes.
+    color, linestyle, linewidth, marker : optional
+        As in matplotlib. By default each series, and each call on the same axes, has its own.
 
     Returns
     -------
@@ -392,4 +406,7 @@ def plot_tipping_point(table: pd.DataFrame, *, ax: Any = None, currency: str | N
         or not {"estimate", "lower", "upper", "tipping_point"} <= set(table)
     ):
         raise CEAError("table must be the table that tipping_point returns, with all its columns.")
-    return missing.tipping(table, Units(currency), ax)
+    ylabel = Units(currency).of_money("Incremental net benefit")
+    return missing.tipping(
+        table, None, ylabel, ax, Look(label, color, linestyle, linewidth, marker)
+    )

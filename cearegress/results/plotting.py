@@ -11,7 +11,7 @@ from cearegress.decision.arm_means import ArmMeans
 from cearegress.exceptions import CEAError
 from cearegress.report.narrative import named
 from cearegress.report.plots import decisions
-from cearegress.report.plots.style import Units
+from cearegress.report.plots.style import Look, Units
 from cearegress.results.coverage_check import Asked
 from cearegress.results.post_estimation import PostEstimation, Wtp
 
@@ -44,9 +44,15 @@ class Plotting(PostEstimation):
         by: By = None,
         *,
         alpha: float = 0.05,
+        shares: bool = False,
         ax: Any = None,
         currency: str | None = None,
         effect_unit: str | None = None,
+        label: str | None = None,
+        color: Any = None,
+        linestyle: Any = None,
+        linewidth: float | None = None,
+        marker: Any = None,
     ) -> Any:
         """The cost-effectiveness plane: the draws if there are any, otherwise ellipses.
 
@@ -62,12 +68,18 @@ class Plotting(PostEstimation):
             Columns that define subgroups.
         alpha : float, default 0.05
             One minus the ellipses' joint confidence level.
+        shares : bool, default False
+            Whether to write each quadrant's share of the draws, from `quadrants`, in its corner.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on; by default those of a new figure.
         currency : str, optional
             The currency in the labels, such as "£".
         effect_unit : str, optional
             The unit of effect in the labels, such as "QALYs".
+        label : str, optional
+            The name in the legend, which tells this call from another on the same axes.
+        color, linestyle, linewidth, marker : optional
+            As in matplotlib. By default each series, and each call on the same axes, has its own.
 
         Returns
         -------
@@ -96,9 +108,9 @@ class Plotting(PostEstimation):
         >>> ax.figure.savefig("plane.png")
         """
         values = np.empty(0) if wtp is None else check_wtp(wtp)
-        return decisions.plane(
-            self._named(by), values, check_alpha(alpha), Units(currency, effect_unit), ax
-        )
+        look = Look(label, color, linestyle, linewidth, marker)
+        units = Units(currency, effect_unit)
+        return decisions.plane(self._named(by), values, check_alpha(alpha), shares, units, ax, look)
 
     @strict_keywords
     def plot_ceac(
@@ -107,10 +119,16 @@ class Plotting(PostEstimation):
         by: By = None,
         *,
         method: str | None = None,
-        frontier: bool = True,
+        frontier: bool | None = None,
+        thresholds: Wtp | None = None,
         ax: Any = None,
         currency: str | None = None,
         effect_unit: str | None = None,
+        label: str | None = None,
+        color: Any = None,
+        linestyle: Any = None,
+        linewidth: float | None = None,
+        marker: Any = None,
     ) -> Any:
         """The cost-effectiveness acceptability curves.
 
@@ -126,14 +144,21 @@ class Plotting(PostEstimation):
         method : {"wald", "small-sample"}, optional
             "small-sample" gives the probabilities that go with that method's intervals, and uses
             no draws.
-        frontier : bool, default True
-            Whether to mark the arm with the highest expected net benefit; not with ``by``.
+        frontier : bool, optional
+            Whether to mark the arm with the highest expected net benefit; not with ``by``. It is
+            marked unless there is a ``label``, which also leaves out the control of two arms.
+        thresholds : float or sequence of float, optional
+            Values of willingness to pay to mark.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on; by default those of a new figure.
         currency : str, optional
             The currency in the labels, such as "£".
         effect_unit : str, optional
             The unit of effect in the labels, such as "QALYs".
+        label : str, optional
+            The name in the legend, which tells this call from another on the same axes.
+        color, linestyle, linewidth, marker : optional
+            As in matplotlib. By default each series, and each call on the same axes, has its own.
 
         Returns
         -------
@@ -157,7 +182,14 @@ class Plotting(PostEstimation):
         'Probability cost-effective'
         """
         means = self._named(by, self._test_method(method))
-        return decisions.ceac(means, wtp_grid(wtp), frontier, Units(currency, effect_unit), ax)
+        look = Look(label, color, linestyle, linewidth, marker)
+        marked, overlaid = (
+            np.empty(0) if thresholds is None else check_wtp(thresholds),
+            label is not None,
+        )
+        frontier = not overlaid if frontier is None else frontier
+        skip_control, units = overlaid or bool(means.by), Units(currency, effect_unit)
+        return decisions.ceac(means, wtp_grid(wtp), marked, frontier, skip_control, units, ax, look)
 
     @strict_keywords
     def plot_inb(
@@ -170,6 +202,11 @@ class Plotting(PostEstimation):
         ax: Any = None,
         currency: str | None = None,
         effect_unit: str | None = None,
+        label: str | None = None,
+        color: Any = None,
+        linestyle: Any = None,
+        linewidth: float | None = None,
+        marker: Any = None,
     ) -> Any:
         """Incremental net benefit against willingness to pay, with its band.
 
@@ -194,6 +231,10 @@ class Plotting(PostEstimation):
             The currency in the labels, such as "£".
         effect_unit : str, optional
             The unit of effect in the labels, such as "QALYs".
+        label : str, optional
+            The name in the legend, which tells this call from another on the same axes.
+        color, linestyle, linewidth, marker : optional
+            As in matplotlib. By default each series, and each call on the same axes, has its own.
 
         Returns
         -------
@@ -220,7 +261,8 @@ class Plotting(PostEstimation):
         source, method = self._for_method(method, False, None, None, None, None)
         grid, units = wtp_grid(wtp), Units(currency, effect_unit)
         means = named(self._description, source._judged(by, method, Asked(wtp=check_wtp(wtp))))
-        return decisions.inb(means, grid, method, check_alpha(alpha), units, ax)
+        look = Look(label, color, linestyle, linewidth, marker)
+        return decisions.inb(means, grid, method, check_alpha(alpha), units, ax, look)
 
     @strict_keywords
     def plot_evpi(
@@ -231,6 +273,11 @@ class Plotting(PostEstimation):
         ax: Any = None,
         currency: str | None = None,
         effect_unit: str | None = None,
+        label: str | None = None,
+        color: Any = None,
+        linestyle: Any = None,
+        linewidth: float | None = None,
+        marker: Any = None,
     ) -> Any:
         """The expected value of perfect information against willingness to pay.
 
@@ -249,6 +296,10 @@ class Plotting(PostEstimation):
             The currency in the labels, such as "£".
         effect_unit : str, optional
             The unit of effect in the labels, such as "QALYs".
+        label : str, optional
+            The name in the legend, which tells this call from another on the same axes.
+        color, linestyle, linewidth, marker : optional
+            As in matplotlib. By default each series, and each call on the same axes, has its own.
 
         Returns
         -------
@@ -272,11 +323,23 @@ class Plotting(PostEstimation):
         >>> ax.get_ylabel()
         'EVPI per patient (£)'
         """
-        return decisions.evpi(self._named(by), wtp_grid(wtp), Units(currency, effect_unit), ax)
+        look = Look(label, color, linestyle, linewidth, marker)
+        return decisions.evpi(
+            self._named(by), wtp_grid(wtp), Units(currency, effect_unit), ax, look
+        )
 
     @strict_keywords
     def plot_frontier(
-        self, *, ax: Any = None, currency: str | None = None, effect_unit: str | None = None
+        self,
+        *,
+        ax: Any = None,
+        currency: str | None = None,
+        effect_unit: str | None = None,
+        label: str | None = None,
+        color: Any = None,
+        linestyle: Any = None,
+        linewidth: float | None = None,
+        marker: Any = None,
     ) -> Any:
         """The arms' means, with those on the frontier joined.
 
@@ -291,6 +354,10 @@ class Plotting(PostEstimation):
             The currency in the labels, such as "£".
         effect_unit : str, optional
             The unit of effect in the labels, such as "QALYs".
+        label : str, optional
+            The name in the legend, which tells this call from another on the same axes.
+        color, linestyle, linewidth, marker : optional
+            As in matplotlib. By default each series, and each call on the same axes, has its own.
 
         Returns
         -------
@@ -308,7 +375,8 @@ class Plotting(PostEstimation):
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('Mean effect (QALYs)', 'Mean cost (£)')
         """
-        return decisions.frontier(self._named(joint=False), Units(currency, effect_unit), ax)
+        look = Look(label, color, linestyle, linewidth, marker)
+        return decisions.frontier(self._named(joint=False), Units(currency, effect_unit), ax, look)
 
     @strict_keywords
     def plot_subgroups(
@@ -321,6 +389,11 @@ class Plotting(PostEstimation):
         ax: Any = None,
         currency: str | None = None,
         effect_unit: str | None = None,
+        label: str | None = None,
+        color: Any = None,
+        linestyle: Any = None,
+        linewidth: float | None = None,
+        marker: Any = None,
     ) -> Any:
         """A forest plot of net benefit in each subgroup, and overall.
 
@@ -344,6 +417,10 @@ class Plotting(PostEstimation):
             The currency in the labels, such as "£".
         effect_unit : str, optional
             The unit of effect in the labels, such as "QALYs".
+        label : str, optional
+            The name in the legend, which tells this call from another on the same axes.
+        color, linestyle, linewidth, marker : optional
+            As in matplotlib. By default each series, and each call on the same axes, has its own.
 
         Returns
         -------
@@ -367,4 +444,7 @@ class Plotting(PostEstimation):
             named(self._description, source._judged(names, method, Asked(wtp=values)))
             for names in dict.fromkeys([by_columns(by), ()])
         ]
-        return decisions.subgroups(groupings, values[0], method, check_alpha(alpha), units, ax)
+        look = Look(label, color, linestyle, linewidth, marker)
+        return decisions.subgroups(
+            groupings, values[0], method, check_alpha(alpha), units, ax, look
+        )

@@ -2,31 +2,31 @@
 
 import os
 import warnings
-from collections.abc import Hashable
-from functools import partial
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from cearegress._arguments import check_alpha, check_path, check_wtp, strict_keywords
+from cearegress._arguments import (
+    check_alpha,
+    check_number,
+    check_wtp,
+    listing,
+    strict_keywords,
+)
 from cearegress.data.subgroups import By, by_columns
-from cearegress.exceptions import CEAWarning, warn
-from cearegress.report import standard_results
-from cearegress.report.documents import writer_for
+from cearegress.exceptions import CEAError, CEAWarning
 from cearegress.report.documents.content import Document, Figure
-from cearegress.report.files import write_atomically
-from cearegress.report.methods import methods_paragraph
-from cearegress.report.plots.decisions import forest_height
 from cearegress.report.plots.style import Units
-from cearegress.report.text_table import Table
+from cearegress.report.standard_results import standard_table
+from cearegress.report.wording import Wording, check_labels
 from cearegress.results.coverage_check import Asked
 from cearegress.results.further_research import FurtherResearch
-from cearegress.results.plotting import wtp_grid
-from cearegress.results.post_estimation import linear_twin
-from cearegress.results.subgrouping import Subgrouping, joint_method
-
-Section = list[str | Table | Figure]
+from cearegress.results.post_estimation import Wtp, linear_twin
+from cearegress.results.presenting import Presentation, write_report
+from cearegress.results.subgrouping import Subgrouping
 
 
 class Reporting(Subgrouping, FurtherResearch):
@@ -39,7 +39,7 @@ class Reporting(Subgrouping, FurtherResearch):
 
     @strict_keywords
     def table(
-        self, wtp: float, by: By = None, *, method: str | None = None, alpha: float = 0.05
+        self, wtp: Wtp, by: By = None, *, method: str | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """The standard results table.
 
@@ -48,7 +48,7 @@ class Reporting(Subgrouping, FurtherResearch):
 
         Parameters
         ----------
-        wtp : float
+        wtp : float or sequence of float
             Willingness to pay for one unit of effect.
         by : str or list of str, optional
             Columns that define subgroups.
@@ -82,21 +82,63 @@ class Reporting(Subgrouping, FurtherResearch):
         new therapy  300  3929.0       787.0  11749.0  553.0
         """
         source, method = self._for_method(method, True, None, None, None, None)
-        values = check_wtp([wtp])
+        values, methods = check_wtp(wtp), (linear_twin(method), method)
         means = source._judged(by, method, Asked(apart=True, ratio=True, wtp=values))
-        return standard_results.standard_table(
-            means, values[0], linear_twin(method), method, check_alpha(alpha)
-        )
+        return standard_table(means, values, methods, check_alpha(alpha), bool(np.iterable(wtp)))
 
-    def _formatted(
-        self, frame: pd.DataFrame, wtp: float, by: By, alpha: float, units: Units
-    ) -> list[Table]:
-        """The result of `table` as journals print it, once for each subgroup."""
-        means = self._named(by)
-        return [
-            standard_results.formatted(means, frame, group, wtp, alpha, units)
-            for group in range(len(means.groups))
+    @strict_keywords
+    def break_even_price(
+        self,
+        wtp: Wtp,
+        price: float | Mapping[Hashable, float] = 0.0,
+        by: By = None,
+        *,
+        method: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The price per patient at which each arm's net benefit would be zero.
+
+        Each unit added to a price takes one from net benefit, so this is the present price plus
+        the incremental net benefit. If it is negative, the arm is not worth its cost even if free.
+
+        Parameters
+        ----------
+        wtp : float or sequence of float
+            Willingness to pay for one unit of effect.
+        price : float or dict, default 0
+            The price that the arm's costs hold already, or each arm's.
+        by : str or list of str, optional
+            Columns that define subgroups.
+        method : str, default "wald"
+            How the limits are found; see `conf_int`.
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The present ``price``, and the break-even ``estimate`` with ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_trial(rng=1)
+        >>> res = cea.SURRatioModel.from_formula(
+        ...     "cost + qaly ~ arm + baseline_utility", trial, treatment="arm", control="usual care"
+        ... ).fit()
+        >>> res.break_even_price(20_000, price=500).round()
+                     price  estimate  lower   upper
+        arm
+        new therapy  500.0    1053.0  405.0  1700.0
+        """
+        table = self.inb(wtp, method, by=by, alpha=alpha)[["estimate", "lower", "upper"]]
+        arms = table.index.get_level_values(0)
+        if isinstance(price, Mapping) and (lacking := [a for a in arms.unique() if a not in price]):
+            raise CEAError(f"price has no value for arm {listing(lacking)}.")
+        prices = [
+            check_number("price", price[a] if isinstance(price, Mapping) else price) for a in arms
         ]
+        return table.add(prices, axis=0).assign(price=prices)[["price", *table]]
 
     def _figures(self, wtp: float, units: Units) -> list[Figure]:
         """Extra figures for a report, such as a model's diagnostics. Subclasses supply them."""
@@ -106,13 +148,17 @@ class Reporting(Subgrouping, FurtherResearch):
     def report(
         self,
         path: str | os.PathLike[str],
-        wtp: float,
+        wtp: Wtp,
         by: By = None,
         *,
         method: str | None = None,
         alpha: float = 0.05,
         currency: str | None = None,
         effect_unit: str | None = None,
+        title: str | None = None,
+        labels: Mapping[Hashable, str] | None = None,
+        paper: str = "A4",
+        extra: Mapping[str, Any] | None = None,
     ) -> Path:
         """Write the analysis as a report, with its methods, figures and every warning.
 
@@ -122,8 +168,8 @@ class Reporting(Subgrouping, FurtherResearch):
             Its extension chooses the format: ``.html``, ``.docx``, ``.xlsx``, ``.md`` or ``.tex``.
             The last two put their figures in files beside it. A failure leaves any earlier
             report whole.
-        wtp : float
-            Willingness to pay for one unit of effect. Curves run from zero to twice it.
+        wtp : float or sequence of float
+            Willingness to pay for one unit of effect. Curves run from zero to twice the first.
         by : str or list of str, optional
             Columns that define subgroups.
         method : str, optional
@@ -136,6 +182,15 @@ class Reporting(Subgrouping, FurtherResearch):
             The currency in the labels, such as "£".
         effect_unit : str, optional
             The unit of effect in the labels, such as "QALYs".
+        title : str, optional
+            The report's title.
+        labels : dict, optional
+            What to call each column; by default the labels in its file, or else its name.
+        paper : {"A4", "Letter"}
+            The size of the page.
+        extra : dict, optional
+            Your own items under each heading, new or existing: text, and pairs of a caption and a
+            DataFrame or a matplotlib figure, as in ``{"Discussion": ["Text", ("Events", table)]}``.
 
         Returns
         -------
@@ -153,102 +208,10 @@ class Reporting(Subgrouping, FurtherResearch):
         >>> path.name, path.exists()
         ('trial.html', True)
         """
-        path, value = check_path(path), float(check_wtp([wtp])[0])
-        units = Units(currency, effect_unit)
-        write = writer_for(path)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", CEAWarning)
-            source, method = self._for_method(method, True, None, None, None, None)
-            document = source._document(value, by_columns(by), method, check_alpha(alpha), units)
-            raised = dict.fromkeys(
-                str(w.message) for w in caught if issubclass(w.category, CEAWarning)
-            )
-            notes = document.sections["Notes and warnings"]
-            notes += [message for message in raised if message not in notes]
-            files = write(document, path)
-        for message, category in {str(w.message): w.category for w in caught}.items():
-            warn(message, category)
-        for name, content in files.items():
-            write_atomically(name, content)
-        return path
+        values, alpha = check_wtp(wtp), check_alpha(alpha)
+        wording = Wording(Units(currency, effect_unit), check_labels(labels))
 
-    def _document(
-        self, wtp: float, by: tuple[Hashable, ...], method: str, alpha: float, units: Units
-    ) -> Document:
-        """A report's sections and spreadsheet tables, before any file format is chosen."""
-        linear, overall = linear_twin(method), self._named(None, method)
-        summary = self.summary(wtp, method=method, alpha=alpha)
-        paragraph = methods_paragraph(self._description, overall, linear, method, alpha)
-        sections: dict[str, Section] = {"Methods": [paragraph]}
-        sheets, figures = {}, self._figures(wtp, units)
-        compared = len(overall.arms) > 1
-        if compared:
-            sheets["Results"] = self.table(wtp, method=method, alpha=alpha)
-            sections["Results"] = [*self._formatted(sheets["Results"], wtp, None, alpha, units)]
-            sheets["CEAC"] = self.ceac(wtp_grid(wtp)[::4], method=joint_method(method))
-            sheets["EVPI"] = self.evpi(wtp_grid(wtp)[::4])
-            figures = [*self._decision_figures(wtp, by, linear, alpha, units), *figures]
-        sections["Notes and warnings"] = [*summary.notes]
-        if compared and by:
-            sheets["Subgroups"] = self.table(wtp, by, method=method, alpha=alpha)
-            sections["Subgroups"] = [*self._formatted(sheets["Subgroups"], wtp, by, alpha, units)]
-            if len(sections["Subgroups"]) > 1 and not self._fixed_effect_problem(by):
-                test = self.subgroup_test(by, wtp, method=joint_method(method), alpha=alpha)
-                sections["Subgroups"].append(test._heading().replace("\n", " ") + ".")
-                sheets["Subgroup test"] = test.table.assign(
-                    statistic=test.statistic, test_df=test.df, test_pvalue=test.pvalue
-                )
-        if overall.counts is not None:
-            sheets["Means"] = self.means(method=linear, alpha=alpha)
-        if not compared:
-            sheets["Ratio"] = self.rce(method, by, alpha=alpha)
-        if (own := self._description.coefficients) is not None:
-            columns = {"estimate": own.values, "se": own.covariance.diagonal() ** 0.5}
-            sheets["Coefficients"] = pd.DataFrame(
-                columns, index=pd.Index(own.names, name="parameter")
-            )
-        if figures:
-            sections["Figures"] = [*figures]
-        return Document(sections | {"Details": [*summary._parts[1:]]}, sheets)
+        def build() -> Document:
+            return Presentation(self, values, method, alpha, wording).document(by_columns(by), wtp)
 
-    def _decision_figures(
-        self, wtp: float, by: tuple[Hashable, ...], method: str, alpha: float, units: Units
-    ) -> list[Figure]:
-        """The figures that compare arms. Each is drawn later, on axes that the writer makes."""
-
-        def drawn(plot: Any, *arguments: Any, **keywords: Any) -> Any:
-            labelled = partial(
-                plot, *arguments, currency=units.currency, effect_unit=units.effect, **keywords
-            )
-            return lambda ax: labelled(ax=ax)
-
-        arms, limits = len(self._arm_means(()).arms), {"method": method, "alpha": alpha}
-        figures = [
-            Figure(
-                "plane", "Cost-effectiveness plane", drawn(self.plot_plane, wtp, alpha=alpha), 5
-            ),
-            Figure(
-                "ceac",
-                "Cost-effectiveness acceptability curves",
-                drawn(self.plot_ceac, wtp, method=joint_method(method)),
-            ),
-            Figure("inb", "Incremental net benefit", drawn(self.plot_inb, wtp, **limits)),
-            Figure(
-                "evpi", "Expected value of perfect information", drawn(self.plot_evpi, wtp), 3.6
-            ),
-        ]
-        if arms > 2:
-            figures.append(
-                Figure("frontier", "Cost-effectiveness frontier", drawn(self.plot_frontier))
-            )
-        if by:
-            height = forest_height(1 + len(self._arm_means(by).groups), arms - 1)
-            figures.append(
-                Figure(
-                    "subgroups",
-                    "Net benefit by subgroup",
-                    drawn(self.plot_subgroups, by, wtp, **limits),
-                    height,
-                )
-            )
-        return figures
+        return write_report(path, build, title, paper, extra)

@@ -11,7 +11,8 @@ from cearegress._arguments import strict_keywords
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.subgroup_test import SubgroupTest
 from cearegress.report.factors import factor_forest, factor_tables
-from cearegress.report.plots.style import Units
+from cearegress.report.plots.style import Look, Units
+from cearegress.report.wording import Wording
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,7 +59,16 @@ class SubgroupAnalysis:
 
     @strict_keywords
     def plot(
-        self, *, ax: Any = None, currency: str | None = None, effect_unit: str | None = None
+        self,
+        *,
+        ax: Any = None,
+        currency: str | None = None,
+        effect_unit: str | None = None,
+        label: str | None = None,
+        color: Any = None,
+        linestyle: Any = None,
+        linewidth: float | None = None,
+        marker: Any = None,
     ) -> Any:
         """A forest plot of net benefit at every level, and overall.
 
@@ -70,6 +80,10 @@ class SubgroupAnalysis:
             The currency in the labels, such as "£".
         effect_unit : str, optional
             The unit of effect in the labels, such as "QALYs".
+        label : str, optional
+            The name in the legend, which tells this call from another on the same axes.
+        color, linestyle, linewidth, marker : optional
+            As in matplotlib. By default each series, and each call on the same axes, has its own.
 
         Returns
         -------
@@ -87,11 +101,20 @@ class SubgroupAnalysis:
         >>> ax.get_yticklabels()[1].get_text()
         'female (n = 292)'
         """
-        units = Units(currency, effect_unit)
-        return factor_forest(self.table, self.overall, self._means, self.wtp, self.alpha, units, ax)
+        wording, look = (
+            Wording(Units(currency, effect_unit)),
+            Look(label, color, linestyle, linewidth, marker),
+        )
+        return self._drawn(self._means, wording, ax, look)
+
+    def _drawn(self, means: ArmMeans, wording: Wording, ax: Any, look: Look) -> Any:
+        return factor_forest(
+            self.table, self.overall, means, self.wtp, self.alpha, wording, ax, look
+        )
 
     def __repr__(self) -> str:
-        tables = factor_tables(self.table, self._means, self.wtp, self.alpha, Units())
+        wording = Wording().steadied(self._means)
+        tables = factor_tables(self.table, self._means, self.wtp, self.alpha, wording)
         return "\n\n".join(table.as_text() for table in tables)
 
     def _repr_html_(self) -> str:

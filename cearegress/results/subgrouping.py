@@ -16,7 +16,7 @@ from cearegress.exceptions import CEAError, CEAWarning, warn
 from cearegress.inference.intervals import SMALL_SAMPLE
 from cearegress.report.narrative import named
 from cearegress.report.plots import decisions
-from cearegress.report.plots.style import Units
+from cearegress.report.plots.style import Look, Units
 from cearegress.results.coverage_check import Asked
 from cearegress.results.plotting import Plotting
 from cearegress.results.post_estimation import linear_twin
@@ -233,6 +233,11 @@ class Subgrouping(Plotting):
         ax: Any = None,
         currency: str | None = None,
         effect_unit: str | None = None,
+        label: str | None = None,
+        color: Any = None,
+        linestyle: Any = None,
+        linewidth: float | None = None,
+        marker: Any = None,
     ) -> Any:
         """Incremental net benefit along a continuous covariate, with a simultaneous band.
 
@@ -259,6 +264,10 @@ class Subgrouping(Plotting):
             The currency in the labels, such as "£".
         effect_unit : str, optional
             The unit of effect in the labels, such as "QALYs".
+        label : str, optional
+            The name in the legend, which tells this call from another on the same axes.
+        color, linestyle, linewidth, marker : optional
+            As in matplotlib. By default each series, and each call on the same axes, has its own.
 
         Returns
         -------
@@ -282,5 +291,5 @@ class Subgrouping(Plotting):
         at = {column: tuple(sorted(check_at({column: as_list(values)})[column]))}
         source, method = self._for_method(method, False, None, None, None, None)
         means = named(self._description, source._along(by, at, method, threshold))
-        units = Units(currency, effect_unit)
-        return decisions.modifier(means, threshold[0], method, check_alpha(alpha), units, ax)
+        units, look = Units(currency, effect_unit), Look(label, color, linestyle, linewidth, marker)
+        return decisions.modifier(means, threshold[0], method, check_alpha(alpha), units, ax, look)

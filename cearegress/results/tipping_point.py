@@ -59,6 +59,7 @@ def tipping_point(
     bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
     death: Hashable | None = None,
     times: Mapping[Hashable, float | tuple[float, float]] | None = None,
+    method: str | None = None,
     alpha: float = 0.05,
 ) -> pd.DataFrame:
     """Tabulate net benefit while the imputed values are shifted or scaled.
@@ -95,6 +96,8 @@ def tipping_point(
         A column with the time of death, as in `impute`. The zeros after death do not change.
     times : dict, optional
         With ``death``, each follow-up column's visit or period, as in `impute`.
+    method : str, optional
+        How the limits are found, such as "small-sample"; by default the results' own way.
     alpha : float, default 0.05
         One minus the confidence level.
 
@@ -161,7 +164,7 @@ def tipping_point(
         with departure.blamed(changed):
             pooled = pool(map(analyse, changed))
         departure.ceiling_notes(changed)
-        tables[amount] = pooled.inb(value, alpha=alpha)
+        tables[amount] = pooled.inb(value, method, alpha=alpha)
         if bounds:
             tables[amount]["cut"] = sum(departure.cut(imputations).values()) / len(imputations)
     table = pd.concat(tables, names=[kind]).swaplevel()

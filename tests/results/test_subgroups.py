@@ -85,7 +85,7 @@ def test_bands_include_their_lower_end_and_are_shown(trial):
     ax = found.plot()
     drawn = ax.lines[0].get_xdata()
     np.testing.assert_allclose(drawn[~np.isnan(drawn)], [*found.table.inb, *found.overall.estimate])
-    assert [label.get_text()[:5] for label in ax.get_yticklabels()][::4] == ["age (", "sex ("]
+    assert [label.get_text()[:5] for label in ax.get_yticklabels()][::4] == ["Age (", "Sex ("]
 
 
 def test_a_bootstrap_is_repeated_for_each_factor(trial):

@@ -45,6 +45,15 @@ class BayesianCEResults(PredictiveResults):
         means = ((params[:, span] * design[:, span]).sum(axis=1) for span in spans)
         return np.column_stack([mean + error for mean, error in zip(means, errors, strict=True)])
 
+    def _method(self) -> str:
+        prior = self.model.options.prior
+        informative = prior.df or prior.n.any() or prior.precisions.any()
+        kind = "the informative prior in the appendix" if informative else "a reference prior"
+        return (
+            "Cost and effect were analysed by Bayesian regression with "
+            f"{self.model.options.dependence} normal errors, and {kind}."
+        )
+
     def _facts(self) -> dict[str, str]:
         options = self.model.options
         prior = options.prior

@@ -55,6 +55,16 @@ class CensoredCostResults(CensoredResults):
             {"iterations": own.iterations, "cycle": own.cycle}, index=list(OUTCOMES)
         )
 
+    def _method(self) -> str:
+        plan = self.model.options
+        if self.method != "ipcw":
+            return "Censored costs and effects were analysed by Buckley-James regression."
+        periods = "" if plan.cuts is None else f", in each of {len(plan.cuts)} periods"
+        return (
+            "Cost and effect were analysed by linear regressions in which complete patients were "
+            f"weighted by the inverse of their chance of escaping censoring{periods}."
+        )
+
     def _facts(self) -> dict[str, str]:
         plan, settings = self.model.options, self._fit.settings
         if self.method == "ipcw":

@@ -343,6 +343,22 @@ class CopulaCEResults(PredictiveResults, CensoredResults):
         fit = Figure("fit", "Fit of the margins and the dependence", draw, 4, 3)
         return [*[fit] * (self.model.sample.patients is not None), *super()._figures(wtp, units)]
 
+    def _method(self) -> str:
+        options = self.model.options
+        cost, effect = (name.replace("gengamma", "generalised gamma") for name in options.families)
+        text = (
+            f"Cost was given a {cost} distribution and effect a {effect} one, joined by a copula "
+            f"({', '.join(dict.fromkeys(options.copulas))}) and fitted by "
+            f"{METHOD_NAMES[self.method]}."
+        )
+        masses = zip(("Zero costs", "Effects at their ceiling"), options.spikes, strict=True)
+        for name, spike in masses if self.method != "itau" else ():
+            text += f" {name} had a probability of their own." * bool(spike.arms)
+        weighted = (
+            " Complete patients were weighted by the inverse of their chance of escaping censoring."
+        )
+        return text + weighted * options.censoring.by_time
+
     def _facts(self) -> dict[str, str]:
         structure, facts = self.model.structure, {"Estimator": METHOD_NAMES[self.method]}
         spikes = ("a hurdle for zeros", f"a spike at {structure.outcomes[1].spike_value:g}")

@@ -34,6 +34,13 @@ class GLMCEResults(CEResults):
     _title = "Generalised linear models (GLMCEModel)"
     model: "GLMCEModel"
 
+    def _method(self) -> str:
+        cost, effect = (family.title for family in self.model.families)
+        return (
+            f"Cost ({cost}) and effect ({effect}) were analysed by generalised linear models, with "
+            "one covariance over both."
+        )
+
     def _facts(self) -> dict[str, str]:
         cost, effect = (family.title for family in self.model.families)
         errors = f"joint sandwich ({self.cov_type})"

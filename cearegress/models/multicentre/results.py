@@ -427,6 +427,13 @@ class MultiCentreCEResults(CEResults):
         means = np.where(details.counts[..., None] == 1, np.nan, details.means)
         self._fit = replace(self._fit, details=replace(details, means=means))
 
+    def _method(self) -> str:
+        averaged = ", averaged over the ways in which they could form groups that agree"
+        return (
+            f"The {len(self._fit.details.labels)} centres were combined by a Bayesian bivariate "
+            f"random-effects meta-analysis of cost and effect{averaged * self._clustering}."
+        )
+
     def _facts(self) -> dict[str, str]:
         details, options = self._fit.details, self.model.options
         clustering = "none: every centre stands apart"

@@ -202,6 +202,13 @@ class RepeatedMeasuresCEResults(CEResults):
             maxiter=self._fit.settings.maxiter,
         )
 
+    def _method(self) -> str:
+        sharing = "shared by the arms" if self.model.options.share_covariance else "for each arm"
+        return (
+            "Utilities and costs were analysed by a joint repeated-measures model, with an "
+            f"unstructured covariance {sharing}."
+        )
+
     def _facts(self) -> dict[str, str]:
         sharing = "shared by the arms" if self.model.options.share_covariance else "by arm"
         robust = self.cov_type != "nonrobust"

@@ -100,6 +100,12 @@ class SURRatioResults(CEResults):
         table = pd.concat([increments, comparisons.icer_table(raw, method, alpha)], axis=1)
         return table.assign(adjusted=self.icer()["estimate"])
 
+    def _method(self) -> str:
+        return (
+            "Cost and effect were analysed together by seemingly unrelated linear regressions, "
+            f"fitted by {METHOD_NAMES[self.method]}."
+        )
+
     def _facts(self) -> dict[str, str]:
         robust = self.cov_type != "nonrobust"
         return {

@@ -6,7 +6,8 @@ from pathlib import Path
 from cearegress.exceptions import CEAError
 from cearegress.report.documents.content import Document
 from cearegress.report.documents.excel import as_xlsx
-from cearegress.report.documents.markup import as_html, as_latex, as_markdown
+from cearegress.report.documents.latex import as_latex
+from cearegress.report.documents.markup import as_html, as_markdown
 from cearegress.report.documents.word import as_docx
 
 # A writer returns the report's files by name, the report itself last.

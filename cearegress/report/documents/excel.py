@@ -9,8 +9,15 @@ from typing import Any
 import pandas as pd
 
 from cearegress._optional import require
-from cearegress.report.documents.content import Document, Figure
-from cearegress.report.text_table import Table, plain
+from cearegress.report.documents.content import (
+    Document,
+    Exhibit,
+    Figure,
+    Heading,
+    Listing,
+    Numbered,
+)
+from cearegress.report.text_table import plain
 
 _PIXELS_PER_INCH, _PIXELS_PER_ROW = 96, 20
 
@@ -43,28 +50,59 @@ def _add_frame(sheet: Any, frame: pd.DataFrame) -> None:
     sheet.freeze_panes = "B2"
 
 
+def _add_printed(sheet: Any, block: Numbered, exhibit: Exhibit) -> None:
+    """Append a table as the other formats print it."""
+    table, top = exhibit.table, sheet.max_row + 2 * (sheet.max_row > 1)
+    _put(sheet, top, 1, f"{block.label}. {block.caption}", bold=True)
+    for row, line in enumerate(table.lines, start=1):
+        for column, text in enumerate(line, start=1):
+            cell = _put(
+                sheet, top + row, column, text or None, bold=row == 1 and bool(table.header)
+            )
+            side = "left" if column <= table.labels else "right"
+            cell.alignment = require("openpyxl.styles").Alignment(horizontal=side, wrap_text=True)
+            sheet.column_dimensions[cell.column_letter].width = 44 if column == 1 else 26
+    if exhibit.note:
+        _put(sheet, top + len(table.lines) + 1, 1, exhibit.note)
+
+
+def _add_picture(sheet: Any, row: int, block: Numbered, figure: Figure, paper: str) -> int:
+    """Put a figure at a row, and give the next free one."""
+    _put(sheet, row, 1, f"{block.label}. {block.caption}", bold=True)
+    image = require("openpyxl.drawing.image").Image(io.BytesIO(figure.render()))
+    image.width, image.height = (_PIXELS_PER_INCH * size for size in figure.shown_size(paper))
+    sheet.add_image(image, f"A{row + 1}")
+    return row + 3 + math.ceil(image.height / _PIXELS_PER_ROW)
+
+
 def as_xlsx(document: Document, path: Path) -> dict[Path, bytes]:
-    """A sheet for each table of numbers, one for the methods and notes, and one for pictures."""
+    """A sheet for each table of numbers, then the text, the tables as printed, and the pictures."""
     book = require("openpyxl").Workbook()
     book.remove(book.active)
     for name, frame in document.sheets.items():
         _add_frame(book.create_sheet(name), frame)
-    words, pictures = book.create_sheet("Methods and notes"), book.create_sheet("Figures")
+    words, tables, pictures = map(book.create_sheet, ("Methods and notes", "Tables", "Figures"))
     words.column_dimensions["A"].width = 120
+    lines, picture_row = [(document.title, True)], 1
+    for block in document.blocks():
+        if isinstance(block, Heading):
+            lines.append((block.text, True))
+        elif isinstance(block, Listing):
+            lines += [(line or " ", False) for line in block.text.splitlines()]
+        elif isinstance(block, str):
+            lines.append((block, False))
+        elif isinstance(block.item, Figure):
+            picture_row = _add_picture(pictures, picture_row, block, block.item, document.paper)
+        else:
+            _add_printed(tables, block, block.item)
     wrapped = require("openpyxl.styles").Alignment(wrap_text=True, vertical="top")
-    text_row = picture_row = 1
-    for heading, items in document.sections.items():
-        paragraphs = [item for item in items if not isinstance(item, Table | Figure)]
-        for number, text in enumerate([heading, *paragraphs] if paragraphs else []):
-            _put(words, text_row, 1, text, bold=number == 0).alignment = wrapped
-            text_row += 1
-        for figure in (item for item in items if isinstance(item, Figure)):
-            _put(pictures, picture_row, 1, figure.caption, bold=True)
-            image = require("openpyxl.drawing.image").Image(io.BytesIO(figure.render()))
-            height = figure.height * _PIXELS_PER_INCH
-            image.width, image.height = image.width * height / image.height, height
-            pictures.add_image(image, f"A{picture_row + 1}")
-            picture_row += 3 + math.ceil(height / _PIXELS_PER_ROW)
+    for row, (text, bold) in enumerate(lines, start=1):
+        _put(words, row, 1, text, bold).alignment = wrapped
+    for sheet in book:
+        setup = sheet.page_setup
+        setup.paperSize = getattr(sheet, f"PAPERSIZE_{document.paper.upper()}")
+        sheet.sheet_properties.pageSetUpPr.fitToPage, setup.fitToHeight = True, 0
+        sheet.oddFooter.center.text = "&P"
     buffer = io.BytesIO()
     book.save(buffer)
     return {path: buffer.getvalue()}

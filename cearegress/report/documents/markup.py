@@ -1,38 +1,37 @@
-"""Reports as HTML, Markdown and LaTeX."""
+"""Reports as HTML and Markdown."""
 
 import base64
 import hashlib
 import html
 import os
 import re
-import unicodedata
 from pathlib import Path
 
-from cearegress.report.documents.content import TITLE, Document, Figure
-from cearegress.report.text_table import Table, latex_text, plain
+from cearegress.report.documents.content import Document, Exhibit, Figure, Heading, Listing
+from cearegress.report.documents.layout import is_heading
+from cearegress.report.text_table import Table, plain
 
 _CSS = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 56rem; margin: 2rem auto;
+@page { size: %s; margin: 1in; @bottom-center { content: counter(page); font: 9pt sans-serif; } }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 50rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: break-word; }
-div { overflow-x: auto; margin: 1.5rem 0; }
-table { border-collapse: collapse; width: 100%; border-top: 2px solid; border-bottom: 2px solid;
-  font-variant-numeric: tabular-nums; }
-caption { text-align: left; font-weight: 600; padding-bottom: 0.3rem; }
-th, td { padding: 0.15rem 0.6rem; white-space: pre-wrap; }
-thead th { border-bottom: 1px solid; } tbody th { font-weight: 400; }
-figure { margin: 2rem 0; break-inside: avoid; } img { width: 100%; max-width: 42rem; }
+h1 { font-size: 1.7em; line-height: 1.2; } h2 { font-size: 1.3em; } h3 { font-size: 1.05em; }
+h2, h3 { break-after: avoid; margin-bottom: 0; }
+.exhibit { overflow-x: auto; margin: 1.5rem 0; font-size: 0.88em; } .short { break-inside: avoid; }
+table { border-collapse: collapse; width: 100%%; font-variant-numeric: tabular-nums;
+  border-top: 1.5px solid; border-bottom: 1.5px solid; }
+caption, figcaption { text-align: left; padding: 0.3rem 0; } figcaption { font-size: 0.88em; }
+th, td { padding: 0.12rem 0.45rem; text-align: right; vertical-align: top; }
+td span { white-space: nowrap; } tr { break-inside: avoid; }
+thead th { border-bottom: 1px solid; vertical-align: bottom; }
+.label { text-align: left; } tbody th { font-weight: 400; } .indented { padding-left: 1.4rem; }
+.heading th { font-weight: 600; } .note { font-size: 0.9em; margin: 0.3rem 0 0; }
+figure { margin: 1.5rem 0; break-inside: avoid; }
+img { display: block; margin: auto; max-width: 100%%; }
+pre { font-size: 0.8em; white-space: pre-wrap; }
+@media print { body { font-size: 10pt; margin: 0; padding: 0; } .exhibit { overflow: visible; } }
 """
-# Bytes that pdfLaTeX cannot typeset get a stand-in there; XeLaTeX and LuaLaTeX print them.
-_LATEX_PREAMBLE = r"""\documentclass[11pt,a4paper]{article}
-\usepackage[margin=2cm]{geometry}
-\usepackage{graphicx,iftex}
-\ifPDFTeX\usepackage[T1]{fontenc}%s\else\usepackage{fontspec}\fi
-\setlength{\parindent}{0pt}\setlength{\parskip}{6pt}\sloppy
-\newsavebox{\tablebox}
-\newcommand{\fitted}[1]{\sbox{\tablebox}{#1}\ifdim\wd\tablebox>\linewidth
-  \resizebox{\linewidth}{!}{\usebox{\tablebox}}\else\usebox{\tablebox}\fi}
-\begin{document}"""
-_ROWS_PER_PAGE = 40
+_KEPT_TOGETHER = 32
 _LONGEST_STEM = 200
 # What CommonMark, GitHub or pandoc would act on.
 _MARKUP = re.compile(
@@ -50,28 +49,63 @@ def _data_url(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(figure.render()).decode()
 
 
+def _escaped(text: str) -> str:
+    return html.escape(plain(text))
+
+
+def _html_table(exhibit: Exhibit, caption: str) -> str:
+    table = exhibit.table
+
+    def cell(text: str, place: int, in_header: bool) -> str:
+        if place < table.labels:
+            kind = "label indented" if text.startswith("  ") else "label"
+            return f'<th class="{kind}">{_escaped(text.lstrip(" "))}</th>'
+        if in_header:
+            return f"<th>{_escaped(text)}</th>"
+        # A cell may break before its interval, or between a set's pieces, and nowhere else.
+        pieces = [_escaped(piece) for piece in re.split(r" (?=\()|(?<=,) ", text)]
+        shown = pieces[0] if " " not in text else " ".join(f"<span>{x}</span>" for x in pieces)
+        return f"<td>{shown}</td>"
+
+    def row(cells: tuple[str, ...], in_header: bool = False) -> str:
+        kind = ' class="heading"' * is_heading(cells)
+        return f"<tr{kind}>{''.join(cell(x, i, in_header) for i, x in enumerate(cells))}</tr>"
+
+    head = f"<thead>{row(table.header, True)}</thead>" if table.header else ""
+    note = f'<p class="note">{_escaped(exhibit.note)}</p>' if exhibit.note else ""
+    start = f'<div class="exhibit{" short" * (len(table.rows) < _KEPT_TOGETHER)}"><table>'
+    body = "\n".join(map(row, table.rows))
+    return f"{start}<caption>{caption}</caption>{head}\n<tbody>{body}</tbody></table>{note}</div>"
+
+
 def as_html(document: Document, path: Path) -> dict[Path, bytes]:
     """One file, with its style and pictures inside."""
+    title = _escaped(document.title)
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{TITLE}</title>\n<style>{_CSS}</style>\n</head>\n<body>\n<h1>{TITLE}</h1>",
+        f"<title>{title}</title>\n<style>{_CSS % document.paper}</style>",
+        f"</head>\n<body>\n<h1>{title}</h1>",
     ]
-    for heading, items in document.sections.items():
-        parts.append(f"<h2>{heading}</h2>")
-        for item in items:
-            if isinstance(item, Table):
-                parts.append(f"<div>{item.as_html()}</div>")
-            elif isinstance(item, Figure):
-                caption = html.escape(plain(item.caption))
-                image = f'<img alt="{caption}" src="{_data_url(item)}">'
-                parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
-            else:
-                parts.append(f"<p>{html.escape(plain(item))}</p>")
+    for block in document.blocks():
+        if isinstance(block, Heading):
+            parts.append(f"<h{block.level + 1}>{_escaped(block.text)}</h{block.level + 1}>")
+        elif isinstance(block, Listing):
+            parts.append("<pre>" + "\n".join(map(_escaped, block.text.splitlines())) + "</pre>")
+        elif isinstance(block, str):
+            parts.append(f"<p>{_escaped(block)}</p>")
+        elif isinstance(own := block.item, Figure):
+            width, text = own.shown_size(document.paper)[0], _escaped(own.caption)
+            image = f'<img alt="{text}" style="width: {width:.2f}in" src="{_data_url(own)}">'
+            parts.append(
+                f"<figure>{image}<figcaption><b>{block.label}.</b> {text}</figcaption></figure>"
+            )
+        else:
+            parts.append(_html_table(own, f"<b>{block.label}.</b> {_escaped(block.caption)}"))
     return {path: "\n".join([*parts, "</body>\n</html>\n"]).encode()}
 
 
-def _beside(path: Path, figure: Figure, kind: str) -> Path:
+def beside(path: Path, figure: Figure, kind: str) -> Path:
     """A picture's file, named so that it needs no quoting and no other report shares it."""
     stem = path.stem
     simple = re.fullmatch(r"[A-Za-z0-9]+([-_][A-Za-z0-9]+)*", stem) and path.suffix.islower()
@@ -92,76 +126,32 @@ def _markdown_paragraph(text: str) -> str:
     return _BLOCK_START.sub(r"\g<0>\\", prose, count=1)
 
 
+def _markdown_table(table: Table) -> str:
+    width = len(table.lines[0])
+    lines = [
+        " | ".join(map(_markdown_text, row)) for row in (table.header or [""] * width, *table.rows)
+    ]
+    lines.insert(1, " | ".join([":--"] * table.labels + ["--:"] * (width - table.labels)))
+    return "\n".join(f"| {line} |" for line in lines)
+
+
 def as_markdown(document: Document, path: Path) -> dict[Path, bytes]:
     """Pipe tables, with the pictures as PNG files beside the report."""
-    parts, files = [f"# {TITLE}"], {}
-    for heading, items in document.sections.items():
-        parts.append(f"## {heading}")
-        for item in items:
-            if isinstance(item, Table):
-                width = len(item.lines[0])
-                lines = [
-                    " | ".join(map(_markdown_text, row))
-                    for row in (item.header or [""] * width, *item.rows)
-                ]
-                lines.insert(1, " | ".join([":--"] * item.labels + ["--:"] * (width - item.labels)))
-                parts += [
-                    f"**{_markdown_text(item.title)}**",
-                    "\n".join(f"| {line} |" for line in lines),
-                ]
-            elif isinstance(item, Figure):
-                files[picture := _beside(path, item, "png")] = item.render()
-                caption = _markdown_text(item.caption)
-                parts += [f"![{caption}]({picture.name})", f"*{caption}*"]
+    parts, files = [f"# {_markdown_text(document.title)}"], {}
+    for block in document.blocks():
+        if isinstance(block, Heading):
+            parts.append(f"#{'#' * block.level} {_markdown_text(block.text)}")
+        elif isinstance(block, Listing):
+            fence = "`" * max(3, *(1 + len(run) for run in re.findall("`*", block.text)))
+            parts.append("\n".join([fence, *map(plain, block.text.splitlines()), fence]))
+        elif isinstance(block, str):
+            parts.append(_markdown_paragraph(block))
+        else:
+            own, text = block.item, _markdown_text(block.caption)
+            if isinstance(own, Figure):
+                files[picture := beside(path, own, "png")] = own.render()
+                parts += [f"![{text}]({picture.name})", f"**{block.label}.** {text}"]
             else:
-                parts.append(_markdown_paragraph(item))
+                parts += [f"**{block.label}.** {text}", _markdown_table(own.table)]
+                parts += [_markdown_paragraph(own.note)] * bool(own.note)
     return files | {path: ("\n\n".join(parts) + "\n").encode()}
-
-
-def as_latex(document: Document, path: Path) -> dict[Path, bytes]:
-    """A whole document, with the pictures as PDF files beside it."""
-    parts, files = [rf"{{\LARGE\bfseries {TITLE}}}"], {}
-    for heading, items in document.sections.items():
-        parts.append(rf"\section*{{{heading}}}")
-        for item in items:
-            if isinstance(item, Table):
-                for start in range(0, len(item.rows), _ROWS_PER_PAGE):
-                    page = Table(
-                        item.title,
-                        item.header,
-                        item.rows[start : start + _ROWS_PER_PAGE],
-                        item.labels,
-                    )
-                    parts.append(page.as_latex(wrapper=r"\fitted"))
-            elif isinstance(item, Figure):
-                files[picture := _beside(path, item, "pdf")] = item.render("pdf")
-                share = 0.8 if item.panels == 1 else 1
-                size = rf"width={share}\linewidth,height=0.85\textheight,keepaspectratio"
-                image = rf"\includegraphics[{size}]{{{picture.name}}}"
-                parts.append(
-                    rf"\parbox{{\linewidth}}{{\centering{image}\\{latex_text(item.caption)}}}\medskip"
-                )
-            else:
-                parts.append(latex_text(item))
-    body = "\n\n".join(parts)
-    stand_ins = "".join(
-        rf"\DeclareUnicodeCharacter{{{ord(c):04X}}}{{{_stand_in(c)}}}"
-        for c in sorted(set(body))
-        if ord(c) > 0x17F and c not in "€\u2013\u2014\u2018\u2019\u201c\u201d"
-    )
-    return files | {
-        path: "\n".join([_LATEX_PREAMBLE % stand_ins, body, "\\end{document}\n"]).encode()
-    }
-
-
-def _stand_in(character: str) -> str:
-    signs = {
-        "≤": r"$\le$",
-        "≥": r"$\ge$",
-        "\N{GREEK SMALL LETTER MU}": r"$\mu$",
-        "\N{MINUS SIGN}": "$-$",
-    }
-    return (
-        signs.get(character)
-        or f"[{unicodedata.name(character, f'U+{ord(character):04X}').lower()}]"
-    )

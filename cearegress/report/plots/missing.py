@@ -9,7 +9,7 @@ import pandas as pd
 from cearegress._arrays import Array
 from cearegress.report import numbers
 from cearegress.report.plots import decisions, style
-from cearegress.report.plots.style import GUIDE
+from cearegress.report.plots.style import GUIDE, Look, Pen
 
 _MOST_PATTERNS = 10
 _MOST_CURVES = 20
@@ -104,20 +104,21 @@ def traces(table: pd.DataFrame, name: Hashable, statistic: str, ax: Any) -> Any:
     return ax
 
 
-def tipping(table: pd.DataFrame, units: style.Units, ax: Any) -> Any:
+def tipping(table: pd.DataFrame, xlabel: str | None, ylabel: str, ax: Any, look: Look) -> Any:
     """Net benefit against the change to the imputed values, and where it crosses zero."""
-    ax, legend, kind = style.axes(ax), [], table.index.names[1]
+    pen, kind = Pen(ax, look), table.index.names[1]
     for series, (arm, own) in enumerate(table.groupby(level=0, sort=False), start=1):
         own = own.droplevel(0).sort_index()
-        amounts, colour = own.index.to_numpy(dtype=float), style.colour(series)
-        (line,) = ax.plot(amounts, own["estimate"], marker=".", **style.look(series))
-        band = ax.fill_between(amounts, own["lower"], own["upper"], color=colour, alpha=0.15, lw=0)
-        legend.append(((band, line), f"{arm}, with confidence band"))
+        amounts, colour = own.index.to_numpy(dtype=float), pen.colour(series)
+        (line,) = pen.ax.plot(amounts, own["estimate"], **{"marker": "."} | pen.line(series))
+        band = pen.ax.fill_between(
+            amounts, own["lower"], own["upper"], color=colour, alpha=0.15, lw=0
+        )
+        pen.entry((band, line), f"{arm}, with confidence band")
         if np.isfinite(point := own["tipping_point"].iloc[0]):
-            (mark,) = ax.plot(point, 0, style.marker(series), color=colour, mec="white", ms=10)
-            legend.append((mark, f"Tipping point: {point:.3g}"))
-    ax.axhline(0, **GUIDE)
-    neutral = ax.axvline(float(kind == "scale"), **GUIDE, linestyle=":")
-    legend.append((neutral, "As imputed"))
-    xlabel = "Factor on the imputed values" if kind == "scale" else "Shift of the imputed values"
-    return style.finish(ax, xlabel, units.of_money("Incremental net benefit"), legend)
+            dot = {"marker": pen.marker(series), "color": colour, "mec": "white", "ms": 10}
+            pen.guide(pen.ax.plot(point, 0, linestyle="", **dot)[0], f"Tipping point: {point:.3g}")
+    pen.ax.axhline(0, **GUIDE)
+    pen.guide(pen.ax.axvline(float(kind == "scale"), **GUIDE, linestyle=":"), "As imputed")
+    plain = "Factor on the imputed values" if kind == "scale" else "Shift of the imputed values"
+    return pen.finish(xlabel or plain, ylabel)
