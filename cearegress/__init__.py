@@ -4,6 +4,7 @@ from cearegress import _moved, datasets, extend
 from cearegress._version import __version__
 from cearegress.decision.optimal import optimal_treatment
 from cearegress.decision.subgroup_test import SubgroupTest
+from cearegress.evaluation.evaluating import Evaluation, evaluate
 from cearegress.exceptions import (
     BootstrapWarning,
     CEAError,
@@ -19,6 +20,7 @@ from cearegress.exceptions import (
     KeywordError,
     MisfitWarning,
     MissingDataWarning,
+    PlanError,
     SamplingWarning,
     StudyWarning,
     SuspectValueWarning,
@@ -45,7 +47,7 @@ from cearegress.prepare.qalys import qaly
 from cearegress.prepare.reshaping import to_wide
 from cearegress.prepare.resources import cost_resources
 from cearegress.results.comparison import compare, plot_scenarios, plot_tornado
-from cearegress.results.descriptive import baseline_table, plot_visits
+from cearegress.results.descriptive import baseline_table, intracluster_correlation, plot_visits
 from cearegress.results.fitted import CEResults
 from cearegress.results.imputed_bootstrap import bootstrap_imputed
 from cearegress.results.missing_diagnostics import MissingDataDiagnostics, plot_tipping_point
@@ -79,6 +81,7 @@ __all__ = [
     "DataError",
     "DesignWarning",
     "Estimates",
+    "Evaluation",
     "FileWarning",
     "FormulaError",
     "GLMCEModel",
@@ -90,6 +93,7 @@ __all__ = [
     "MultiCentreCEModel",
     "MultiCentreCEResults",
     "NormalRatio",
+    "PlanError",
     "PooledResults",
     "RepeatedMeasuresCEModel",
     "RepeatedMeasuresCEResults",
@@ -111,11 +115,13 @@ __all__ = [
     "datasets",
     "discount",
     "eq5d",
+    "evaluate",
     "extend",
     "from_json",
     "from_summary",
     "future_patients",
     "impute",
+    "intracluster_correlation",
     "kendall_tau",
     "missingness",
     "optimal_treatment",

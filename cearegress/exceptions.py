@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Sequence
 from types import FrameType
 
 
@@ -15,6 +16,14 @@ class DataError(CEAError):
 
 class FormulaError(CEAError):
     """A formula is malformed or does not suit the data."""
+
+
+class PlanError(CEAError):
+    """A plan cannot be run. ``problems`` holds each key that is at fault, with the cause."""
+
+    def __init__(self, message: str, problems: Sequence[tuple[str, str]] = ()) -> None:
+        super().__init__(message)
+        self.problems = list(problems)
 
 
 class ConvergenceError(CEAError):

@@ -7,17 +7,24 @@ from collections.abc import Sequence
 
 from cearegress.cli.commands import demo, fit
 from cearegress.cli.options import FLAGS, parse
-from cearegress.exceptions import CEAError, CEAWarning
+from cearegress.cli.plans import example, init, run
+from cearegress.exceptions import CEAError, CEAWarning, PlanError
 from cearegress.report.text_table import plain
 
+_COMMANDS = {"demo": demo, "fit": fit, "run": run, "init": init, "example": example}
 
-def _say(kind: str, message: object) -> None:
-    """One line on standard error, with the library's keywords spelt as flags."""
-    text = re.sub(
+
+def _as_flags(message: object) -> str:
+    """A message with the library's keywords spelt as the flags of ``fit``."""
+    return re.sub(
         rf"\b({'|'.join(FLAGS)})=(\S?)",
         lambda m: f"--{m[1].replace('_', '-')}{' ' * (m[2] not in '.,;')}{m[2]}",
         str(message),
     )
+
+
+def _say(kind: str, text: str) -> None:
+    """One line on standard error."""
     print(f"cearegress: {kind}: {' '.join(plain(text).split())}", file=sys.stderr)
 
 
@@ -29,14 +36,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CEAWarning)
         arguments = parse(argv)
+        spelt = _as_flags if arguments.command == "fit" else str
         try:
-            output = demo(arguments) if arguments.command == "demo" else fit(arguments)
+            output = _COMMANDS[arguments.command](arguments)
+        except PlanError as error:
+            for text in [f"{key}: {cause}" for key, cause in error.problems] or [str(error)]:
+                _say("error", text)
+            return 1
         except (CEAError, OSError) as error:
-            _say("error", error)
+            _say("error", spelt(error))
             return 1
         except KeyboardInterrupt:
             return 130
     for message in dict.fromkeys(str(item.message) for item in caught):
-        _say("warning", message)
+        _say("warning", spelt(message))
     print(output)
     return 0

@@ -14,6 +14,8 @@ FLAGS = (
     *("time", "event", "horizon", "centre", "cost_family", "effect_family", "effect_ceiling"),
     *("text", "codes", "columns", "missing", "skip"),
 )
+_WTP_HELP = "willingness to pay for one unit of effect; may be repeated"
+_REPORT_HELP = "also write a .html, .docx, .xlsx, .md or .tex report"
 
 
 class _Once(argparse.Action):
@@ -52,12 +54,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--effect-formula", metavar="FORMULA")
     add("--treatment", metavar="COLUMN", help="the arm column")
     add("--control", metavar="LABEL", help="the comparator; not needed for 0/1 arms")
-    add(
-        "--wtp",
-        type=float,
-        action="append",
-        help="willingness to pay for one unit of effect; may be repeated",
-    )
+    add("--wtp", type=float, action="append", help=_WTP_HELP)
     add("--by", metavar="COLUMN", action="append", help="subgroups; may be repeated")
     add("--interval", metavar="METHOD", help="such as small-sample, fieller, profile or bca")
     add("--alpha", type=float, default=0.05, help="one minus the confidence level (0.05)")
@@ -129,9 +126,26 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     add = fit.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the estimates as JSON, in place of the summary")
-    add("--report", metavar="PATH", help="also write a .html, .docx, .xlsx, .md or .tex report")
+    add("--report", metavar="PATH", help=_REPORT_HELP)
     add("--currency", help="for the report's labels, such as £")
     add("--effect-unit", metavar="UNIT", help="for the report's labels, such as QALYs")
+
+
+def _add_plan_commands(commands: Any) -> None:
+    run = commands.add_parser("run", help="run a whole evaluation from a plan", allow_abbrev=False)
+    run.add_argument("plan", metavar="PLAN", help="a TOML file")
+    init = commands.add_parser("init", help="write a first plan for a file", allow_abbrev=False)
+    init.add_argument("file", metavar="FILE", help="a file of patients, or of their visits")
+    init.add_argument("--plan", metavar="PATH", default="plan.toml", help="where (plan.toml)")
+    init.add_argument("--wtp", type=float, action="append", help=_WTP_HELP)
+    example = commands.add_parser(
+        "example", help="write a simulated raw trial and its plan, and run it", allow_abbrev=False
+    )
+    example.add_argument("folder", metavar="FOLDER", help="where to put the files")
+    for command in (run, example):
+        add = command.add_argument
+        add("--report", metavar="PATH", action="append", help=f"{_REPORT_HELP}; may be repeated")
+        add("--jobs", type=int, default=1, help="workers for imputation and the bootstrap")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -143,11 +157,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"cearegress {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+    _add_plan_commands(commands)
     demo = commands.add_parser(
         "demo", help="run an adjusted analysis of a simulated trial", allow_abbrev=False
     )
-    demo.add_argument(
-        "--report", metavar="PATH", help="also write a .html, .docx, .xlsx, .md or .tex report"
-    )
+    demo.add_argument("--report", metavar="PATH", help=_REPORT_HELP)
     _add_fit(commands.add_parser("fit", help="analyse a file of patients", allow_abbrev=False))
     return parser.parse_args(argv)

@@ -15,7 +15,7 @@ from cearegress.io.labels import is_binary, value_codes
 
 ONE_GROUP = "all"
 _FEWEST_PATIENTS = 2
-_COMPARATOR = re.compile(r"(?i)control|placebo|usual|standard|comparator|\btau\b")
+COMPARATOR = re.compile(r"(?i)control|placebo|usual|standard|comparator|\btau\b")
 
 
 def read_arms(
@@ -62,7 +62,7 @@ def _by_code(levels: tuple[Any, ...], codes: Mapping[Any, Any], control: Any) ->
     labels = {codes[level]: level for level in levels if level in codes}
     if control is None and is_binary(codes, levels):
         # Labels can contradict the convention that 0 is the control.
-        return None if _COMPARATOR.search(str(labels.get(1))) else labels.get(0)
+        return None if COMPARATOR.search(str(labels.get(1))) else labels.get(0)
     return labels.get(control, control)
 
 

@@ -100,7 +100,7 @@ def run_jobs(
     spread = n_jobs != 1 and worker_count(n_jobs) > 1
     finished = _on_workers(job, batches, n_jobs) if spread else enumerate(map(job, batches))
     results = {}
-    with _progress_bar(label, batches[-1].stop, progress) as bar:
+    with progress_bar(label, batches[-1].stop, progress) as bar:
         for number, result in finished:
             results[number] = result
             bar.update(batches[number].stop - batches[number].start)
@@ -129,13 +129,15 @@ def _on_workers(
                     yield number, result
 
 
-def _progress_bar(label: str, total: int, progress: bool | None) -> Any:
+def progress_bar(label: str, total: int, progress: bool | None, shares: bool = False) -> Any:
+    """A tqdm bar. With ``shares`` it shows no counts, and so can move by part of a step."""
+    look = {"bar_format": "{l_bar}{bar}| {elapsed}"} if shares else {}
     with warnings.catch_warnings():
         # In a notebook without widgets, tqdm complains and then falls back to text.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
     if progress is not None:
-        return tqdm(total=total, desc=label, disable=not progress)
+        return tqdm(total=total, desc=label, disable=not progress, **look)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, desc=label, disable=not watched, delay=_SECONDS_BEFORE_BAR)
+    return tqdm(total=total, desc=label, disable=not watched, delay=_SECONDS_BEFORE_BAR, **look)

@@ -26,7 +26,7 @@ def standard_table(
     """
     increments = comparisons.increments_table(means, methods[0], alpha)
     icer = comparisons.icer_table(means, methods[1], alpha)
-    inb = comparisons.inb_table(means, wtp, methods[0], alpha)
+    inb = comparisons.inb_table(means, wtp, methods[0], alpha, wtp_level=True)
     known, each = means.counts is not None, len(wtp)
     levels: Array = means.values.swapaxes(0, 1).reshape(-1, 2) + (0 if known else np.nan)
     columns: dict[str, Any] = {

@@ -9,10 +9,11 @@ import pandas as pd
 
 from cearegress._arguments import as_list, strict_keywords
 from cearegress.data.arms import read_arms
-from cearegress.data.columns import as_labels, is_missing, levels_of, read_column
+from cearegress.data.columns import as_labels, is_missing, levels_of, read_column, read_numbers
 from cearegress.data.rows import as_frame
 from cearegress.decision.labels import make_index
 from cearegress.exceptions import CEAError, DataError
+from cearegress.inference.intracluster import anova_correlation
 from cearegress.io.lookup import get_column
 from cearegress.report.plots import comparisons
 from cearegress.report.plots.style import Look
@@ -95,6 +96,54 @@ def baseline_table(
 
 
 @strict_keywords
+def intracluster_correlation(
+    data: pd.DataFrame | Sequence[pd.DataFrame],
+    columns: Sequence[Hashable],
+    *,
+    treatment: Hashable,
+    cluster: Hashable,
+) -> pd.DataFrame:
+    """The share of each column's variance that lies between clusters, within arms.
+
+    This is the analysis-of-variance estimate, with no covariates or weights. It can be negative.
+
+    Parameters
+    ----------
+    data : DataFrame or list of DataFrame
+        One row per patient; or completed tables, whose estimates are then averaged.
+    columns : list of str
+        The numeric columns. Each uses the patients who have a value of it.
+    treatment : str
+        The arm column.
+    cluster : str
+        The column of clusters. One that holds several arms counts as a cluster in each.
+
+    Returns
+    -------
+    DataFrame
+        By variable, the ``icc``.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> raw = cea.datasets.simulate_raw_trial(rng=1)
+    >>> first = raw[raw["month"] == 0]
+    >>> cea.intracluster_correlation(first, ["gp"], treatment="arm", cluster="site").round(3)
+    @@
+    """
+    names, found = _variables(columns), []
+    for table in map(as_frame, data if isinstance(data, list | tuple) else [data]):
+        groups = np.array([as_labels(get_column(table, x)).codes for x in (cluster, treatment)])
+        for name in names:
+            values = read_numbers(get_column(table, name))
+            known = ~np.isnan(values) & (groups >= 0).all(axis=0)
+            codes = (np.unique(own[known], return_inverse=True)[1] for own in groups)
+            found.append(anova_correlation(values[known], *codes))
+    means = np.reshape(found, (-1, len(names))).mean(axis=0)
+    return pd.DataFrame({"icc": means}, index=pd.Index(names, name="variable"))
+
+
+@strict_keywords
 def plot_visits(
     table: pd.DataFrame,
     times: Sequence[float],
@@ -140,7 +189,11 @@ def plot_visits(
     >>> cea.plot_visits(table, [0, 6, 12], time_unit="months").get_xlabel()
     'Time (months)'
     """
-    if not isinstance(table, pd.DataFrame) or table.index.names != ["variable", "arm"]:
+    if (
+        not isinstance(table, pd.DataFrame)
+        or table.index.names[1:] != ["arm"]
+        or "mean" not in table
+    ):
         raise CEAError("table must be the table that arm_table returns.")
     if len(times) != (visits := table.index.get_level_values(0).nunique()):
         raise CEAError(f"The table has {visits} visits, but there are {len(times)} times.")

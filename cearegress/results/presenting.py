@@ -1,7 +1,8 @@
 """One analysis as the parts of a paper, and the writing of any paper to a file."""
 
+import re
 import warnings
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -30,20 +31,34 @@ from cearegress.results.post_estimation import linear_twin
 from cearegress.results.subgrouping import joint_method
 
 NOTES, DETAILS = f"{APPENDIX}: notes and warnings", f"{APPENDIX}: technical details"
+# How warnings point to patients, whom a report must not identify.
+_LABEL = r"""(?:'[^']*'|"[^"]*"|\([^()]*\)|-?\d+(?:\.\d+)?)"""
+_PATIENTS = re.compile(
+    rf" (?:of patient|in row) {_LABEL}|(?<= patients) \({_LABEL}(?:, {_LABEL})*(?: and [\d,]+ more)?\)"
+)
 
 
 def write_report(
-    path: Any, build: Callable[[], Document], title: str | None, paper: str, extra: Any
+    path: Any,
+    build: Callable[[], Document],
+    title: str | None,
+    paper: str,
+    extra: Any,
+    said: Collection[str] = (),
 ) -> Path:
-    """Make a document, put every warning that this gives in its notes, and write its files."""
+    """Make a document, put every warning that this gives in its notes, and write its files.
+
+    Warnings that were ``said`` before, even under an analysis's name, are not given again.
+    """
     target, paper = check_path(path), check_choice("paper", paper, PAPERS)
     write = writer_for(target)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CEAWarning)
         document = build()
+        caught[:] = [x for x in caught if not any(s.endswith(str(x.message)) for s in said)]
         raised = [str(item.message) for item in caught if issubclass(item.category, CEAWarning)]
         notes, content = [*dict.fromkeys([*document.sections[NOTES], *raised])], document.sections
-        content[NOTES] = notes
+        content[NOTES] = [_PATIENTS.sub("", str(note)) for note in notes]
         if notes:
             count = "one note" if len(notes) == 1 else f"{len(notes)} notes"
             content["Summary"].append(

@@ -16,6 +16,7 @@ from cearegress.report.documents.content import Document, Exhibit, Figure, Item,
 from cearegress.report.plots import comparisons, decisions
 from cearegress.report.plots.style import Look
 from cearegress.report.scenarios import scenario_tables
+from cearegress.report.text_table import Table
 from cearegress.report.wording import Wording
 from cearegress.results.post_estimation import Wtp
 from cearegress.results.presenting import DETAILS, NOTES, Presentation
@@ -85,9 +86,13 @@ class Comparison:
     def _name(self, arm: Hashable) -> str:
         return self._wording.arm(self._treatment, arm)
 
+    def tables(self, base: Presentation, frame: pd.DataFrame) -> list[Table]:
+        """The increments and the net benefits in a frame that has a level of thresholds."""
+        return scenario_tables(frame, self._treatment, self._control, base.limits, base.wording)
+
     def exhibits(self, base: Presentation, frame: pd.DataFrame) -> list[Item]:
-        """The tables of a frame that has a level of thresholds, and the two figures."""
-        tables = scenario_tables(frame, self._treatment, self._control, base.limits, base.wording)
+        """Those tables, and the two figures."""
+        tables = self.tables(base, frame)
         first, arms = self.frame(base.wtp[0]), len(base.means.arms) - 1
         return [
             Exhibit(

@@ -36,22 +36,23 @@ def frame_table(title: str, frame: pd.DataFrame) -> Table:
     return Table(title, tuple(header), tuple(zip(*columns, strict=True)), max(levels, 1))
 
 
+def check_extra(extra: Any) -> dict[str, list[Any]]:
+    """A user's items, as a list for each heading."""
+    if not isinstance(extra, Mapping | None):
+        raise CEAError("extra must map headings to items, as in {'Discussion': ['Our text.']}.")
+    return {str(k): own if isinstance(own, list) else [own] for k, own in (extra or {}).items()}
+
+
 def with_extras(document: Document, extra: Any) -> Document:
     """The document with the user's items in its sections, or in new ones before the appendix."""
-    if extra is None:
-        return document
-    if not isinstance(extra, Mapping):
-        raise CEAError("extra must map headings to items, as in {'Discussion': ['Our text.']}.")
     sections = {k: [*items] for k, items in document.sections.items() if not k.startswith(APPENDIX)}
     appendix = {k: [*items] for k, items in document.sections.items() if k not in sections}
     sheets, figures = dict(document.sheets), 0
-    for heading, given in extra.items():
-        items: list[Item] = (appendix if heading in appendix else sections).setdefault(
-            str(heading), []
-        )
-        for entry in given if isinstance(given, list) else [given]:
+    for heading, given in check_extra(extra).items():
+        items: list[Item] = (appendix if heading in appendix else sections).setdefault(heading, [])
+        for entry in given:
             captioned = isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], str)
-            caption, item = entry if captioned else (str(heading), entry)
+            caption, item = entry if captioned else (heading, entry)
             picture = getattr(item, "figure", item)
             if isinstance(entry, str):
                 items += filter(None, (" ".join(x.split()) for x in re.split(r"\n\s*\n", entry)))

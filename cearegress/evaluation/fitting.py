@@ -1,0 +1,113 @@
+"""Total a table, and fit the plan's model to it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from cearegress.data.checks import as_term
+from cearegress.evaluation import columns
+from cearegress.evaluation.options import model_class, model_keywords
+from cearegress.evaluation.reshaping import unused_name
+from cearegress.evaluation.study import Study
+from cearegress.models.repeated import RepeatedMeasuresCEModel
+
+SIDES = ("cost", "effect")
+
+
+def terms(study: Study, side: str, baseline: bool = True) -> str:
+    """The right of one equation: the plan's own formula, or its columns' names, quoted as text."""
+    if own := columns.own_terms(study.plan):
+        return own[side]
+    names = [study.arm, *study.plan.listed("analysis.covariates")]
+    if baseline and study.plan["analysis.baseline"]:
+        names.append(study.baseline(side == "cost"))
+    return " + ".join(as_term(name) for name in dict.fromkeys(names) if name is not None)
+
+
+def adjusted_for(study: Study) -> list[str]:
+    """The columns of the totalled table that the equations use, apart from the arm."""
+    names = [*study.plan.listed("analysis.covariates"), *columns.in_formula(study.plan)]
+    if study.plan["analysis.baseline"] and "analysis.formula" not in study.plan:
+        names += [study.baseline(True), study.baseline(False)]
+    return [name for name in dict.fromkeys(names) if name not in (None, study.arm)]
+
+
+class Fitter:
+    """The analysis of one table. Workers can be sent it, to repeat it on resamples.
+
+    ``numeric`` are columns that the imputation takes as categories, but the model as numbers.
+    """
+
+    def __init__(self, study: Study, numeric: Iterable[str] = ()) -> None:
+        self._study, self._numeric = study, dict.fromkeys(numeric, float)
+        self._building, self._fitting = model_keywords(study.plan)
+        self._building |= {"treatment": study.arm, "control": study.arms[0]}
+        pairs = zip(SIDES, (study.cost, study.effect), strict=True)
+        self._formulas = {side: f"{total} ~ {terms(study, side)}" for side, total in pairs}
+
+    def __call__(self, table: pd.DataFrame) -> Any:
+        study, building = self._study, dict(self._building)
+        table = study.totalled(table.astype(self._numeric) if self._numeric else table)
+        if study.plan.model == "censored":
+            table, periods = self._with_periods(table)
+            if periods and self._fitting.get("method", "ipcw") == "ipcw":
+                building |= {"periods": periods, "cuts": study.ends}
+        model = model_class(study.plan).from_formula(self._formulas, table, **building)
+        return model.fit(**self._fitting)
+
+    def _with_periods(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+        """Each period's values, with which a censored patient's earlier periods still count."""
+        periods, added = {}, {}
+        for side in SIDES:
+            if (values := self._study.by_period(table, side == "cost")) is not None:
+                names = (f"{side}_to_{end:g}" for end in self._study.ends)
+                periods[side] = [unused_name(name, table.columns) for name in names]
+                added |= dict(zip(periods[side], values.T, strict=True))
+        return table.assign(**added), periods
+
+
+def _visit_keywords(study: Study) -> dict[str, Any]:
+    plan = study.plan
+    return {
+        "utilities": [part.column for part in study.parts if part.category is None],
+        "costs": [part.column for part in study.parts if part.category is not None],
+        "times": [0, *study.ends],
+        "time_unit": plan["visits.unit"],
+        "treatment": study.arm,
+        "control": study.arms[0],
+        "missing": "drop",
+    }
+
+
+def fit_visits(study: Study) -> Any:
+    """The repeated-measures fit of a study that has one cost for each visit."""
+    plan, (building, fitting) = study.plan, model_keywords(study.plan)
+    first = study.counted(True)[0]
+    # A price falls at the start, but this model discounts a period's cost from its end.
+    priced = study.data[first.column] + study.price(study.data) / study.factor(first.end)
+    return RepeatedMeasuresCEModel.from_formula(
+        {side: f"~ {terms(study, side, baseline=False)}" for side in SIDES},
+        study.data.assign(**{first.column: priced}),
+        discount_rate=plan["analysis.discount_rate"],
+        timing=plan["analysis.timing"],
+        **_visit_keywords(study),
+        **building,
+    ).fit(**fitting)
+
+
+def imputing_model(study: Study) -> RepeatedMeasuresCEModel:
+    """The repeated-measures model that fills such a study's gaps, with its subgroups in it."""
+    plan, arm = study.plan, as_term(study.arm)
+    visits = {part.column for part in study.parts}
+    further = [as_term(name) for name in study.traits() if name not in visits]
+    for name in (name for name in plan.listed("analysis.subgroups") if name not in visits):
+        term = as_term(name) if name in plan["analysis.cuts"] else f"C({as_term(name)})"
+        further = [*(own for own in further if own != as_term(name)), f"{arm} * {term}"]
+    return RepeatedMeasuresCEModel.from_formula(
+        "~ " + " + ".join([arm, *further]),
+        study.data,
+        death=study.death,
+        weights=plan["data.weights"],
+        **_visit_keywords(study),
+    )
