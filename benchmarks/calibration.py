@@ -1,6 +1,6 @@
 """Coverage of every model's default intervals, and the size of its subgroup test.
 
-Name models on the command line to run only those, and "remedies" for only the second table.
+Name models on the command line to run only those. small_samples.py has the smaller designs.
 """
 
 import sys
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import coverage, increment_rows, print_table, study, true_increments
+from measure import increment_rows, print_table, study, true_increments
 from scipy import special
 
 import cearegress as cea
@@ -42,7 +42,7 @@ def trial(scenario: str, per_arm: int, rng: np.random.Generator) -> pd.DataFrame
     x, (shared, own) = rng.normal(size=n), rng.normal(size=(2, n))
     mean, error = 2000 + 600 * treat, -0.3 * shared + np.sqrt(1 - 0.09) * own
     factor = np.exp(0.2 * x - 0.02)
-    if scenario in ("normal", "unequal normal", "capped", "centres", "missing"):
+    if scenario in ("normal", "capped", "centres", "missing"):
         cost = mean + 400 * x + 1000 * shared * (1 + 0.5 * treat * (scenario != "capped"))
     elif scenario == "lognormal":  # a coefficient of variation of 1.8
         cost = mean * factor * np.exp(1.2 * shared - 0.72)
@@ -124,21 +124,6 @@ MODELS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Pooled": (pooled, ("missing",)),
     "Buckley-James": (buckley_james, ("capped",)),
 }
-FITS = {name: fit for name, (fit, _) in MODELS.items()} | {
-    "SUR, HC3": partial(plain, cea.SURRatioModel, settings={"cov_type": "HC3"}),
-    "Copula, shared shapes": partial(plain, cea.CopulaCEModel, share_shapes=True),
-}
-# Data, patients per arm, model, method and samples.
-REMEDIES = (
-    ("unequal normal", 50, "SUR", "wald", 10_000),
-    ("unequal arms", 50, "SUR", "wald", 10_000),
-    ("unequal arms", 50, "SUR, HC3", "wald", 10_000),
-    ("unequal arms", 50, "SUR", "bootstrap-t", 10_000),
-    ("unequal arms", 50, "GLM", "wald", 10_000),
-    ("unequal arms", 50, "Copula, shared shapes", "profile", 4000),
-    ("normal", 10, "SUR", "wald", 10_000),
-    ("normal", 10, "SUR", "bootstrap-t", 10_000),
-)
 
 
 def analyse(fit: Callable[..., Any], generated: tuple[pd.DataFrame, np.random.Generator]) -> Any:
@@ -167,38 +152,8 @@ def cells(names: list[str]) -> Iterator[tuple[str, ...]]:
                 yield name, scenario, f"{size:,}", *shown, size_of_test, str(found.failures["INB"])
 
 
-def remedy(name: str, method: str, generated: tuple[Any, np.random.Generator]) -> Any:
-    results = FITS[name](*generated)
-    if method == "bootstrap-t":
-        results = results.bootstrap(399, rng=generated[1])
-    # Net benefit at a willingness to pay of zero is minus the cost, and needs one interval only.
-    row = results.inb(0, method).iloc[0]
-    warned = any("cover too rarely" in note for note in results._fit.notes)
-    return {
-        "cost": {"estimate": -row.estimate, "lower": -row.upper, "upper": -row.lower},
-        "warned": warned,
-    }
-
-
-def remedies() -> Iterator[tuple[str, ...]]:
-    for scenario, size, name, method, samples in REMEDIES:
-        found = study(
-            lambda rng, s=scenario, n=size: (trial(s, n, rng), rng),
-            partial(remedy, name, method),
-            {"cost": truth(scenario)["cost"], "warned": None},
-            samples,
-        )
-        costs = "gamma" if scenario == "unequal arms" else "normal"
-        arms = " and ".join(map(str, arm_sizes(scenario, size)))
-        cost, warned = found.loc["cost"], f"{found['mean']['warned']:.0%}"
-        yield costs, arms, name, method, f"{cost.samples:,.0f}", coverage(cost), warned
-
-
 if __name__ == "__main__":
-    parts = sys.argv[1:] or [*MODELS, "remedies"]
-    if names := [name for name in MODELS if name in parts]:
-        header = "Model, Data, Per arm, Cost, Effect, INB, ICER, Test size, Failed"
-        print_table(header.split(", "), cells(names))
-    if "remedies" in parts:
-        header = "Costs, Arms, Model, Method, Samples, Coverage (tails), Warned"
-        print_table(header.split(", "), remedies())
+    header = "Model, Data, Per arm, Cost, Effect, INB, ICER, Test size, Failed"
+    print_table(
+        header.split(", "), cells([name for name in MODELS if name in sys.argv] or [*MODELS])
+    )

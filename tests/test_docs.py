@@ -4,23 +4,28 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
 import cearegress as cea
 from cearegress.cli import main
+from cearegress.evaluation.problems import Problems, well_formed
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.S)
+def examples(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.S)
 
 
+@pytest.mark.filterwarnings("ignore:Complete cases")
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for plan in examples(page, "toml")[:1]:
+        (tmp_path / "plan.toml").write_text(plan, encoding="utf-8")
     namespace = {"__name__": __name__}
     exec(compile("\n".join(examples(page)), page.name, "exec"), namespace)
     assert namespace["cea"] is cea
@@ -33,6 +38,13 @@ def test_commands(tmp_path, monkeypatch, capsys):
     commands = re.findall(r"^\$ cearegress (.*)", page.read_text(encoding="utf-8"), flags=re.M)
     assert [main(shlex.split(command)) for command in commands] == [0, 0, 0], capsys.readouterr()
     assert (tmp_path / "trial.html").is_file()
+
+
+def test_pieces_of_plans_have_known_keys():
+    problems = Problems()
+    for text in examples(ROOT / "docs" / "plans.md", "toml")[1:]:
+        assert well_formed(tomllib.loads(text), problems)
+    assert not problems
 
 
 def test_links_lead_somewhere():

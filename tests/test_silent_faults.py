@@ -213,9 +213,9 @@ def test_a_failed_bootstrap_shows_the_actual_error(gaps):
 
 def methods(res, tmp_path):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(type(getattr(res, "_results", res)), "_decision_figures", lambda *_: [])
+        patch.setattr("cearegress.report.documents.content.Figure.render", lambda *_: b"")
         text = res.report(tmp_path / "report.html", 20_000).read_text(encoding="utf-8")
-    return text[text.index("Methods") : text.index("The analysis used")]
+    return text[text.index("Methods") : text.index("Cost and effect were analysed")]
 
 
 @pytest.mark.filterwarnings("ignore:.*Impute again")

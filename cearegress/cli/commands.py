@@ -90,7 +90,8 @@ def fit(arguments: Namespace) -> str:
             test = results.subgroup_test(
                 by, wtp, method=joint_method(method), alpha=alpha
             )._heading()
-            shown = Presentation(unwrapped(results), np.array([wtp]), method, alpha, Wording())
+            wording = Wording(bracketed=True)
+            shown = Presentation(unwrapped(results), np.array([wtp]), method, alpha, wording)
             tables = shown.tables(shown.frame(by), by)
             parts += [*(table.as_text() for table in tables), test]
     for wtp, path in reports.items():

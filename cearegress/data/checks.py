@@ -1,5 +1,6 @@
 """Checks that outcomes, covariates and designs mean what they appear to mean."""
 
+import keyword
 import re
 from collections.abc import Collection, Hashable, Sequence
 
@@ -103,7 +104,8 @@ def check_constant(key: str, matrix: Array) -> None:
 
 def as_term(name: Hashable) -> str:
     """How a column is written in a formula."""
-    return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
+    is_plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+    return str(name) if is_plain else f"Q({name!r})"
 
 
 def check_not_the_arm(

@@ -78,7 +78,7 @@ cuts = { age = [75] }
 seed = 1
 
 [tipping_point]
-shift = [-0.1, -0.2, -0.3]
+shift = [-0.2, -0.4, -0.6]
 
 [scenarios."Complete cases"]
 analysis.missing = "complete-case"
@@ -125,7 +125,10 @@ def simulate_raw_trial(sites: int = 24, *, gaps: bool = True, rng: Seed = None) 
     >>> import cearegress as cea
     >>> raw = cea.datasets.simulate_raw_trial(rng=1)
     >>> raw[["id", "month", "arm", "mobility", "pain", "gp"]].head(3)
-    @@
+       id  month                  arm  mobility  pain    gp
+    0   1      0  home rehabilitation         1     3     0
+    1   1      6  home rehabilitation      <NA>  <NA>  <NA>
+    2   1     12  home rehabilitation      <NA>  <NA>     3
     """
     sites, generator = check_count("sites", sites, 4), check_generator(rng)
     site = np.arange(sites).repeat(_PATIENTS_PER_SITE)

@@ -99,7 +99,8 @@ def _check_columns(plan: Plan, data: pd.DataFrame, problems: Problems) -> None:
 
 def _check_arms(plan: Plan, data: pd.DataFrame, files: Files, problems: Problems) -> Prices:
     """Check every key that names an arm, and find each arm's prices."""
-    arms, prices = (), {}
+    arms: tuple[Any, ...] = ()
+    prices: dict[tuple[str, Any], Array] = {}
     if plan["data.arm"] in data.columns and not problems.follows("data.control"):
         with problems.under("data.control"):
             arms = arms_in(plan, data)

@@ -30,7 +30,9 @@ def _forms(plan: Plan, table: Path) -> list[str]:
 def _by_visit(plan: Plan, table: Path) -> bool:
     """Whether an outcome has a value for each visit, and is not a total or a price."""
     if "quantities" in (forms := _forms(plan, table)):
-        return plan.is_long or all(len(own) > 1 for own in columns.items_of(plan, table).values())
+        times = plan.listed((*table, "times") if (*table, "times") in plan else "visits.times")
+        several = all(len(own) > 1 for own in columns.items_of(plan, table).values())
+        return plan.is_long or several or len({*times} - {0}) == 1
     return bool({*forms} - {"column", "by_arm"})
 
 
@@ -176,12 +178,11 @@ def _model(plan: Plan, problems: Problems) -> None:
 
 
 def _terms(plan: Plan, problems: Problems) -> None:
-    for key in ("analysis.covariates", "analysis.baseline"):
-        if key in plan and "analysis.formula" in plan:
-            problems.add(key, "analysis.formula states every term. Keep one of the two.")
+    for rival in ("analysis.covariates", "analysis.baseline"):
+        if rival in plan and "analysis.formula" in plan:
+            problems.add(rival, "analysis.formula states every term. Keep one of the two.")
     if any("~" in terms for terms in columns.own_terms(plan).values()):
         problems.add("analysis.formula", 'Give only the terms, as in "~ arm + age".')
-    outcomes = {name: key for key, name in (*columns.measured(plan), *columns.totals(plan))}
     seen: dict[str, Path] = {}
     for key, name in (*columns.measured(plan), *columns.totals(plan)):
         if name in seen:
@@ -193,7 +194,7 @@ def _terms(plan: Plan, problems: Problems) -> None:
         for name in plan.listed(trait):
             if name in (plan["data.arm"], plan["data.id"], plan["data.visit"]):
                 problems.add(trait, f"{name!r} has its own role under [data]. Leave it out here.")
-            elif name in outcomes and plan.is_long and outcomes[name][-1] not in ("baseline",):
+            elif plan.is_long and name in seen and seen[name][-1] != "baseline":
                 problems.add(
                     trait, f"{name!r} is an outcome. analysis.baseline adjusts for its first value."
                 )

@@ -33,9 +33,9 @@ class Evaluation:
     scenarios : dict
         Each scenario's results, by name.
     tables : dict of DataFrame
-        The report's tables, unrounded: "results", "break_even", "completeness" and "costs"; and,
-        where the plan gives them a meaning, "baseline", "unit_costs", "resource_use", "utilities",
-        "intracluster", "frontier", "scenarios", "subgroups" and "tipping_point".
+        The report's tables, unrounded: "results", "break_even", "completeness", "costs" and
+        "effect"; and, where the plan gives them a meaning, "baseline", "unit_costs", "utilities",
+        "resource_use", "intracluster", "frontier", "scenarios", "subgroups" and "tipping_point".
     subgroups : SubgroupAnalysis or None
         The base case's subgroups.
     data : DataFrame
@@ -55,7 +55,7 @@ class Evaluation:
     ... }
     >>> ev = cea.evaluate(plan, data=cea.datasets.simulate_trial(rng=1))
     >>> list(ev.tables)
-    @@
+    ['baseline', 'completeness', 'costs', 'effect', 'results', 'break_even']
     """
 
     def __init__(self, paper: Paper, source: Source, files: Files, log: Log) -> None:
@@ -177,11 +177,14 @@ def evaluate(
     ...     "effect": {"utilities": ["u0", "u6", "u12"]},
     ...     "costs": {"care": {"columns": ["c6", "c12"]}},
     ...     "analysis": {"wtp": 20_000, "covariates": ["age"], "imputations": 5},
-    ...     "scenarios": {"Complete cases": {"analysis": {"missing": "complete-case"}}},
+    ...     "scenarios": {"Dearer care": {"costs": {"care": {"multiplier": 1.5}}}},
     ... }
     >>> ev = cea.evaluate(plan, data=cea.datasets.simulate_visits(rng=1))
     >>> ev.tables["scenarios"][["n", "inb", "inb_lower", "inb_upper"]].round()
-    @@
+                                       n    inb  inb_lower  inb_upper
+    analysis    arm         wtp
+    Base case   new therapy 20000.0  400  386.0     -151.0      920.0
+    Dearer care new therapy 20000.0  400   38.0     -616.0      687.0
     """
     source, log = read_source(plan), Log()
     files = Files(source.folder, data)

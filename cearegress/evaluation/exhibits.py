@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from cearegress.evaluation import methods, naming, printed
 from cearegress.evaluation.keys import COMPLETE_CASE, IMPUTE
 from cearegress.evaluation.running import Analysis, tipping_arms
+from cearegress.evaluation.tables import TOTAL
 from cearegress.report import numbers
 from cearegress.report.documents.content import Exhibit, Figure, Item
 from cearegress.report.factors import factor_tables
@@ -28,7 +30,7 @@ def patients(base: Analysis, shown: Presentation, tables: Tables) -> list[Item]:
     if "baseline" in tables:
         note = "SD, standard deviation. Values are as observed, with none imputed."
         table = printed.baseline(tables["baseline"], arms, wording)
-        items.append(Exhibit(table, "The arms are described as they were at baseline", note))
+        items.append(Exhibit(table, "describes the patients at baseline", note))
     outcomes = {"effect": "Utility" if base.plan.has_utilities else "Outcome", "cost": "Costs"}
     table = printed.completeness(
         tables["completeness"], arms, outcomes, partial(naming.visit, study)
@@ -36,7 +38,7 @@ def patients(base: Analysis, shown: Presentation, tables: Tables) -> list[Item]:
     note = "Costs are known if every part of them is."
     note += " Values after a death are known to be zero." * (study.death is not None)
     note += " Values after censoring are unknown." * base.plan.is_censored
-    return [*items, Exhibit(table, "The completeness of their data is counted by outcome", note)]
+    return [*items, Exhibit(table, "shows how complete the data were", note)]
 
 
 def _basis(base: Analysis, totals: bool) -> str:
@@ -66,33 +68,43 @@ def costs_and_outcomes(base: Analysis, shown: Presentation, tables: Tables) -> l
         prices = printed.unit_costs(tables["unit_costs"], arms, category, wording)
         title = "Resource use per patient during follow-up"
         used = printed.by_arm(title, tables["resource_use"], arms, wording.name, limits, None)
-        items.append(Exhibit(prices, "Each item of resource use has a unit cost"))
-        items.append(Exhibit(used, "The arms' use of each is compared", note))
+        items.append(Exhibit(prices, "lists the unit costs"))
+        items.append(Exhibit(used, "compares the resources used in each arm", note))
     title = wording.units.of_money("Cost per patient, by category")
     costs = printed.by_arm(title, tables["costs"], arms, category, limits, wording.money)
-    items.append(Exhibit(costs, "Costs are broken down by category", note))
+    items.append(Exhibit(costs, "breaks costs down by category", note))
     if "utilities" in tables:
-        table, dead = tables["utilities"], study.death is not None and not base.plan.is_censored
-        when, note = partial(naming.visit, study), _basis(base, False)
-        utilities = printed.by_arm(
-            "Utility at each visit", table, arms, when, limits, "{:z.3f}".format
-        )
-        named, times = naming.with_arm_names(table, study, wording), np.array([0, *study.ends])
-        plot = partial(comparisons.visits, named, times, base.plan["visits.unit"], "Mean utility")
-        caption = f"Mean utility over time, with {numbers.level(shown.alpha)} confidence intervals"
-        items += [
-            Exhibit(
-                utilities,
-                "Utilities are given by visit",
-                "Utility is zero after death. " * dead + note,
-            ),
-            Figure(
-                "utilities", caption, lambda ax: plot(ax, Look()), 3.4, lead="They are also drawn"
-            ),
-        ]
+        items += _utilities(base, shown, tables, limits)
     if "intracluster" in tables:
         items.insert(0, methods.intracluster(tables["intracluster"], wording))
     return items
+
+
+def _utilities(base: Analysis, shown: Presentation, tables: Tables, limits: str) -> list[Item]:
+    study, wording, plan = base.study, shown.wording, base.plan
+    note = "Utility is zero after death. " * (study.death is not None and not plan.is_censored)
+    note += _basis(base, False)
+    rows, title = tables["utilities"], "Utility at each visit"
+    if plan.route == IMPUTE:  # only then are the QALYs those of the same patients
+        rows, title = pd.concat([rows, tables["effect"]]), f"{title}, and QALYs"
+
+    def when(time: Any) -> str:
+        return "QALYs" if time == TOTAL else naming.visit(study, time)
+
+    arms = naming.arm_names(study, wording)
+    table = printed.by_arm(title, rows, arms, when, limits, "{:z.3f}".format)
+    named = naming.with_arm_names(tables["utilities"], study, wording)
+    plot = partial(comparisons.visits, named, np.array([0, *study.ends]), plan["visits.unit"])
+    return [
+        Exhibit(table, "gives utilities by visit", note),
+        Figure(
+            "utilities",
+            f"Mean utility over time, with {numbers.level(shown.alpha)} confidence intervals",
+            lambda ax: plot("Mean utility", ax, Look()),
+            3.4,
+            lead="shows them over time",
+        ),
+    ]
 
 
 def decision(base: Analysis, shown: Presentation, tables: Tables) -> list[Item]:
@@ -109,7 +121,7 @@ def decision(base: Analysis, shown: Presentation, tables: Tables) -> list[Item]:
         "",
         *shown.decision_figures(),
         "",
-        Exhibit(prices, "Net benefit also gives the price at which an arm would break even", note),
+        Exhibit(prices, "gives the break-even price", note),
     ]
 
 
@@ -132,10 +144,10 @@ def subgroups(analysis: Analysis, shown: Presentation, suffix: str = "") -> list
     tables = factor_tables(found.table, means, found.wtp, found.alpha, wording)
     rows = len(tables[0].rows) + 1
     return [
-        f"At {wording.units.threshold(found.wtp)}, the p-value for a difference in net benefit between "
-        f"subgroups was {tests}.",
+        f"At {wording.units.threshold(found.wtp)}, the p-value for a difference in net benefit "
+        f"between subgroups was {tests}.",
         *(
-            Exhibit(table, "Each subgroup has its own increments" * (not place), note)
+            Exhibit(table, "gives the results of each subgroup" * (not place), note)
             for place, table in enumerate(tables)
         ),
         Figure(
@@ -143,7 +155,7 @@ def subgroups(analysis: Analysis, shown: Presentation, suffix: str = "") -> list
             "Net benefit by subgroup, with the p-value for each interaction",
             lambda ax: found._drawn(means, wording, ax, Look()),
             decisions.forest_height(rows, len(tables)),
-            lead="Their net benefits are drawn beside that of all patients",
+            lead="sets their net benefits beside that of all patients",
         ),
     ]
 
@@ -181,6 +193,6 @@ def tipping(analysis: Analysis, shown: Presentation, suffix: str = "") -> list[I
             "Net benefit as the imputed values depart from missing at random",
             lambda ax: missing.tipping(table, *labels, ax, Look()),
             3.6,
-            lead="The whole range of departures is drawn",
+            lead="shows net benefit over the whole range that was tried",
         ),
     ]

@@ -48,7 +48,7 @@ class Files:
         return self._tables[key]
 
     def patients(self, plan: Plan, is_base: bool) -> pd.DataFrame | None:
-        """The caller's table, unless a scenario has a file of its own; otherwise the plan's file."""
+        """The caller's table, unless a scenario has a file of its own; or else the plan's."""
         if self.given is not None and (is_base or not plan.states("data.file")):
             return self.given
         return self.table(plan["data.file"], plan["data.read"]) if "data.file" in plan else None

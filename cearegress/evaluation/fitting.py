@@ -58,7 +58,7 @@ class Fitter:
 
     def _with_periods(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, list[str]]]:
         """Each period's values, with which a censored patient's earlier periods still count."""
-        periods, added = {}, {}
+        periods, added = {}, dict[str, Any]()
         for side in SIDES:
             if (values := self._study.by_period(table, side == "cost")) is not None:
                 names = (f"{side}_to_{end:g}" for end in self._study.ends)

@@ -11,7 +11,8 @@ import pandas as pd
 from cearegress.data.arms import COMPARATOR
 from cearegress.data.columns import as_labels, levels_of
 
-_ID = r"id|pid|.*[ _.]id|(patient|subject|participant|person|study|record|usubj|subj|pat)[ _.]?(id|no|number)?"
+_PATIENT = "p|pat|patient|subj|usubj|subject|participant|person|study|record"
+_ID = rf"id|patient|subject|participant|({_PATIENT})[ _.]?(id|no|number)"
 _ARM = r"arm|trt|tr|tx|treat.*|.*group|alloc.*|therapy|intervention|rand.*|.*[ _.]arm"
 _VISIT = r"visit.*|time.*|month|week|day|year|wave|period|.*[ _.](visit|month|week)s?"
 _CLUSTER = r"(site|cluster|centre|center|practice|hospital|clinic|school)([ _.]?(id|no|code))?"

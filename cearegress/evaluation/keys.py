@@ -77,7 +77,7 @@ def _one_of(choices: Iterable[str], default: str | None = None) -> Key:
 def _count(least: int, default: int | None = None, most: float = MOST_REPEATS) -> Key:
     return Key(
         f"a whole number from {least}" + (f" to {most:,}" if most < math.inf else ""),
-        lambda value: _is_number(value) and isinstance(value, Integral) and least <= value <= most,
+        lambda x: _is_number(x) and least <= x <= most and isinstance(x, Integral),
         default,
     )
 

@@ -19,21 +19,21 @@ from cearegress.report import numbers
 from cearegress.report.wording import Wording, joined
 from cearegress.results.presenting import Presentation
 
+_SENTENCE_END = re.compile(r"(?<=[a-z0-9)]\.) (?=[A-Z])")
+
 
 def sentences_by_topic(analysis: Analysis, shown: Presentation) -> dict[str, list[str]]:
     """An analysis's methods, under the subheadings of a paper."""
     study, wording = analysis.study, shown.wording
-    model = " ".join(map(str, shown.analysis_methods()))
+    model, uncertainty = (_SENTENCE_END.split(str(text)) for text in shown.analysis_methods())
     return {
         "Patients and scope": [*_patients(study, wording), *_scope(study)],
         "Outcome": _outcome(study, wording),
         "Costs": _costs(study, wording),
         "Missing data": _missing(analysis, shown),
-        "Statistical analysis": [
-            *re.split(r"(?<=[a-z0-9)]\.) (?=[A-Z])", model),
-            *_design(study, wording),
-            *_further(analysis, wording),
-        ],
+        "Statistical analysis": [*model, *_design(study, wording)],
+        "Uncertainty": uncertainty,
+        "Further analyses": _further(analysis, wording),
     }
 
 
@@ -69,7 +69,7 @@ def _scope(study: Study) -> list[str]:
         annual = plan["analysis.timing"] == "annual"
         sentences.append(
             f"Costs and effects were discounted at {100 * rate:g}% a year, "
-            f"{'in yearly steps after the first year' if annual else 'continuously from baseline'}; "
+            f"{'in yearly steps after year one' if annual else 'continuously from baseline'}; "
             "a period's total was discounted from the end of the period."
         )
     elif any(part.is_total for part in study.parts):
@@ -143,11 +143,11 @@ def _costs(study: Study, wording: Wording) -> list[str]:
     plan, sentences = study.plan, []
     labels = [naming.category(study, name) for name in plan["costs"]]
     count = "one category" if len(labels) == 1 else f"{len(labels)} categories"
-    sentences.append(f"Costs fell in {count}: {joined(labels)}.")
+    sentences.append(f"Costs had {count}: {joined(labels)}.")
     for name, label in zip(plan["costs"], labels, strict=True):
-        sentences.append(f"The cost of {label} {_source(study, name, wording)}.")
+        sentences.append(f"For {label}, the cost {_source(study, name, wording)}.")
         if (factor := plan["costs", name, "multiplier"]) != 1:
-            sentences.append(f"The cost of {label} was multiplied by {factor:g}.")
+            sentences.append(f"For {label}, the cost was multiplied by {factor:g}.")
     currency, year = plan["analysis.currency"], plan["analysis.price_year"]
     if currency or year:
         money = f" in {currency}" * bool(currency) + f" at {year} prices" * bool(year)
@@ -180,8 +180,8 @@ def _missing(analysis: Analysis, shown: Presentation) -> list[str]:
     sentences = ["No patient lacked a value that the cost or the effect needed."]
     if lacking:
         sentences = [
-            f"In all, {lacking:,} patients ({lacking / len(data):.0%}) lacked a value that the cost "
-            "or the effect needed."
+            f"In all, {lacking:,} patients ({lacking / len(data):.0%}) lacked a value that the "
+            "cost or the effect needed."
         ]
     if plan.is_censored:
         sentences[0] = f"Censoring aside, {sentences[0][0].lower()}{sentences[0][1:]}"
@@ -271,8 +271,8 @@ def _changes(study: Study, wording: Wording) -> list[str]:
             )
             limit = ", up to a limit of 1" * bool(ceilings(study, side, kind, given))
             sentences.append(
-                f"As a departure from missing at random, imputed {imputed_values(study, side)} after "
-                f"baseline were {verb} by {amounts}{limit}."
+                f"As a departure from missing at random, imputed {imputed_values(study, side)} "
+                f"after baseline were {verb} by {amounts}{limit}."
             )
     return sentences
 

@@ -44,7 +44,7 @@ def option_names(plan: Plan) -> list[str]:
 
 
 def model_keywords(plan: Plan) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The options, weights, clusters and seed: those for ``from_formula``, and those for ``fit``."""
+    """The options, weights, clusters and seed, split between ``from_formula`` and ``fit``."""
     model, given = model_class(plan), dict(plan["analysis.options"])
     if "data.weights" in plan:
         given["weights"] = plan["data.weights"]

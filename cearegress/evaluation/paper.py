@@ -13,7 +13,7 @@ from cearegress._version import __version__
 from cearegress.evaluation import cheers, exhibits, methods, naming
 from cearegress.evaluation.plan import Source
 from cearegress.evaluation.running import Analysis, gist
-from cearegress.evaluation.tables import break_even, descriptive_tables
+from cearegress.evaluation.tables import break_even, descriptive_tables, raw_means
 from cearegress.report.documents.content import TITLE, Document, Item, Listing, Subheading
 from cearegress.report.documents.extras import APPENDIX
 from cearegress.report.text_table import Table, plain
@@ -64,7 +64,7 @@ class Paper:
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         base, tables = self.base, dict(descriptive_tables(self.base))
-        tables["results"] = self.main.main_frame
+        tables["results"] = self.main.with_raw(self.main.frame(), raw_means(base, tables))
         if len(base.study.arms) > 2:
             tables["frontier"] = base.results.frontier()
         tables["break_even"] = break_even(base)
@@ -106,7 +106,7 @@ class Paper:
         }
         said = topics.pop(self.base.plan.name)
         for place, (topic, sentences) in enumerate(said.items()):
-            yield from (Subheading(topic), " ".join(sentences))
+            yield from (Subheading(topic), " ".join(sentences)) if sentences else ()
             if not place and (lacking := methods.unstated(self.base.study)):
                 yield f"Not stated in the plan, and left to the authors: {joined(lacking)}."
         if topics:

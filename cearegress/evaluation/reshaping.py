@@ -129,7 +129,7 @@ def _amounts(plan: Plan, table: Path, labels: list[Any] | None, wide: pd.DataFra
     category, every = table[1] if table[1:] else None, plan.listed("visits.times")
     own = plan.listed((*table, "times")) if (*table, "times") in plan else every
     ends, last = [0, *(time for time in own if time)], plan.horizon or np.inf
-    lists: dict[str | None, list[str]] = {**columns.items_of(plan, table)}
+    lists: dict[Any, list[str]] = {**columns.items_of(plan, table)}
     if (*table, "columns") in plan:
         lists[None] = plan.listed((*table, "columns"))
     parts = []

@@ -194,7 +194,7 @@ class Study:
         return np.column_stack(own) * (1.0 if costs else self.sign)
 
     def with_visit_costs(self) -> "Study":
-        """The study with one undiscounted cost for each visit, as a model of the visits takes it."""
+        """The study with one undiscounted cost for each visit, for a model of the visits."""
         study, data = copy.copy(self), self.data.copy(deep=False)
         study.parts = [*self.baselines(False), *self.counted(False)]
         parts = [*self.baselines(True)] * (self.baseline(True) is not None) + self.counted(True)

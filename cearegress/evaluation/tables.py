@@ -1,6 +1,6 @@
 """The tables of a paper, as unrounded numbers."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from cearegress._arrays import Array
 from cearegress.data.columns import as_labels
 from cearegress.evaluation import columns
 from cearegress.evaluation.fitting import adjusted_for
-from cearegress.evaluation.keys import COMPLETE_CASE, IMPUTE
+from cearegress.evaluation.keys import COMPLETE_CASE, IMPUTE, REPEATED
 from cearegress.evaluation.running import Analysis
 from cearegress.evaluation.study import Study
 from cearegress.inference.intervals import SMALL_SAMPLE, WALD_METHODS
@@ -44,6 +44,7 @@ def descriptive_tables(base: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
     if plan.has_utilities:
         table = _by_arm(base, lambda table: _utilities(study, table), False)
         yield "utilities", table.rename_axis(["time", "arm"])
+    yield "effect", _by_arm(base, lambda table: {TOTAL: study.total_effect(table)}, True)
     if "data.cluster" in plan:
         yield "intracluster", _intracluster(base)
 
@@ -76,7 +77,7 @@ def completeness(study: Study) -> pd.DataFrame:
             key = side, TOTAL if any(part.is_total for part in own) else end
             values = study.amount(data, own, discounted=False)
             known[key], ends[key] = np.where(study.censored_before(end), np.nan, values), end
-    known[ALL, ALL], ends[ALL, ALL] = sum(known.values()), max(ends.values())
+    known[ALL, ALL], ends[ALL, ALL] = np.sum([*known.values()], axis=0), max(ends.values())
     frame = pd.DataFrame(dict(enumerate(known.values()))).assign(arm=data[study.arm].array)
     counts, rows = missingness(frame, treatment="arm"), {}
     for place, key in enumerate(known):
@@ -98,7 +99,7 @@ def _resource_use(study: Study, table: pd.DataFrame) -> dict[Hashable, Array]:
 
 def _categories(study: Study, table: pd.DataFrame) -> dict[Hashable, Array]:
     costs = {name: study.total_cost(table, name) for name in study.plan["costs"]}
-    return {**costs, TOTAL: sum(costs.values())}
+    return {**costs, TOTAL: np.sum([*costs.values()], axis=0)}
 
 
 def _utilities(study: Study, table: pd.DataFrame) -> dict[Hashable, Array]:
@@ -152,6 +153,14 @@ def _intracluster(base: Analysis) -> pd.DataFrame:
         frame = pd.DataFrame(own | roles)
         tables.append(frame[~lost] if lost.any() else frame)
     return intracluster_correlation(tables, ["cost", "effect"], treatment="arm", cluster="cluster")
+
+
+def raw_means(base: Analysis, tables: Mapping[str, pd.DataFrame]) -> Array | None:
+    """Each arm's unadjusted cost and effect, where they are of the same patients as the results."""
+    if base.plan.route == REPEATED or base.plan.is_censored:
+        return None
+    totals = (tables[name]["mean"].iloc[-len(base.study.arms) :] for name in ("costs", "effect"))
+    return np.column_stack([*totals])
 
 
 def break_even(base: Analysis) -> pd.DataFrame:

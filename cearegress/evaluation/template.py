@@ -86,8 +86,8 @@ def first_plan(data: pd.DataFrame, file: str, wtp: Sequence[float] = ()) -> str:
     long, (effect, cost) = "visit" in found.data, _outcomes("visit" in found.data)
     names = plain(", ".join(map(str, data.columns)))
     lines = [
-        f"# Check each line that is marked {GUESS}, and then delete the mark. Fill in each line that",
-        f"# is marked {_NEEDED}. A line that starts with # is switched off.",
+        f"# Check each line that is marked {GUESS}, and then delete the mark. Fill in each line",
+        f"# that is marked {_NEEDED}. A line that starts with # is switched off.",
         *textwrap.wrap(
             f"The file's columns: {names}", 98, initial_indent="# ", subsequent_indent="#   "
         ),
@@ -136,6 +136,7 @@ def _analysis(covariates: list[str], censored: bool, wtp: Sequence[float]) -> It
         yield _line("missing", "impute", 'or "complete-case", or "repeated-measures"')
         yield _line("imputations", 50)
     yield _line("seed", 1)
-    yield '\n# [scenarios."Unadjusted"]            # a scenario changes any keys above'
+    yield '\n# [scenarios."Unadjusted"]          # a scenario changes any keys above'
     yield "# analysis.covariates = []\n# analysis.baseline = false"
-    yield '\n# [labels]                            # what the report calls a column\n# age = "age in years"'
+    yield "\n# [labels]                          # what the report calls a column"
+    yield _line("age", "age in years", active=False)

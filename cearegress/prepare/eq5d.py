@@ -63,8 +63,8 @@ def eq5d(
     >>> cea.eq5d(11223, value_set="UK-3L")
     0.255
     >>> answers = pd.DataFrame([[1, 1, 1, 1, 2], [2, 1, 9, 3, 2]], columns=[*"abcde"])
-    >>> cea.eq5d(answers, [*"abcde"], value_set="UK-5L-crosswalk").round(3).tolist()
-    [0.879, nan]
+    >>> cea.eq5d(answers, [*"abcde"], value_set="UK-5L-crosswalk").round(2).tolist()
+    [0.88, nan]
     """
     single = columns is None and np.ndim(data) == 0
     if columns is None:

@@ -64,7 +64,11 @@ def model_paragraph(description: Description, means: ArmMeans, wording: Wording)
             "correction for their number."
         )
     if description.pooled:
-        how = "their posterior draws were mixed" if means.posterior else "combined by Rubin's rules"
+        how = (
+            "their posterior draws mixed"
+            if means.posterior
+            else "the results combined by Rubin's rules"
+        )
         count = facts["Imputations"].partition(";")[0]
         sentences.append(f"Each of the {count} imputed data sets was analysed, and {how}.")
     if len(means.arms) > 1:

@@ -75,12 +75,18 @@ def formatted(
     records = np.array(frame.to_dict("records")).reshape(len(means.arms), -1, len(wtp))[:, group]
     units, level, lines = wording.units, f"  {interval_word(means, alpha)}", []
 
+    limits = numbers.limits if wording.bracketed else span
+
     def add(name: str, cell: Callable[[Any], str], rows: Any) -> None:
         lines.append((name, *[""] * (len(means.arms) - len(rows)), *map(cell, rows)))
 
     def with_limits(name: str, key: str, number: numbers.Format, rows: Any) -> None:
         add(name, lambda row: number(row[key]), rows)
-        add(f"{level} interval", lambda r: span(number, r[f"{key}_lower"], r[f"{key}_upper"]), rows)
+        add(
+            f"{level} interval",
+            lambda r: limits(number, r[f"{key}_lower"], r[f"{key}_upper"]),
+            rows,
+        )
 
     def levels(name: str, key: str, number: numbers.Format) -> None:
         if f"raw_{key}" in frame:

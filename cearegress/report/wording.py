@@ -75,7 +75,8 @@ def check_labels(labels: Any) -> dict[Hashable, str]:
 class Wording:
     """What a reader should call each column and each of its values.
 
-    ``levels`` is by column, and then by the text of a value.
+    ``levels`` is by column, and then by the text of a value. Intervals are ``bracketed`` to stand
+    beside a summary's, which also has a further digit.
     """
 
     units: Units = field(default_factory=Units)
@@ -83,12 +84,13 @@ class Wording:
     levels: Mapping[Any, Mapping[str, str]] = field(default_factory=dict)
     money: Format = numbers.significant
     effect: Format = numbers.significant
+    bracketed: bool = False
 
     def steadied(self, means: ArmMeans) -> "Wording":
         """The wording with decimals that show two digits of the increments' standard errors."""
         pairs = [means.increment(arm, 0) for arm in range(1, len(means.arms))] or [means.mean(0, 0)]
         money, effect = (
-            numbers.to_precision_of([pair.scalar(*side).se for pair in pairs], 2)
+            numbers.to_precision_of([pair.scalar(*side).se for pair in pairs], 2 + self.bracketed)
             for side in ((1, 0), (0, 1))
         )
         return replace(self, money=money, effect=effect)

@@ -129,7 +129,9 @@ def intracluster_correlation(
     >>> raw = cea.datasets.simulate_raw_trial(rng=1)
     >>> first = raw[raw["month"] == 0]
     >>> cea.intracluster_correlation(first, ["gp"], treatment="arm", cluster="site").round(3)
-    @@
+                icc
+    variable
+    gp       -0.008
     """
     names, found = _variables(columns), []
     for table in map(as_frame, data if isinstance(data, list | tuple) else [data]):

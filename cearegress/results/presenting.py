@@ -34,7 +34,8 @@ NOTES, DETAILS = f"{APPENDIX}: notes and warnings", f"{APPENDIX}: technical deta
 # How warnings point to patients, whom a report must not identify.
 _LABEL = r"""(?:'[^']*'|"[^"]*"|\([^()]*\)|-?\d+(?:\.\d+)?)"""
 _PATIENTS = re.compile(
-    rf" (?:of patient|in row) {_LABEL}|(?<= patients) \({_LABEL}(?:, {_LABEL})*(?: and [\d,]+ more)?\)"
+    rf" (?:of patient|in row) {_LABEL}"
+    rf"|(?<= patients) \({_LABEL}(?:, {_LABEL})*(?: and [\d,]+ more)?\)"
 )
 
 
@@ -154,11 +155,9 @@ class Presentation:
         note = "ICER, incremental cost-effectiveness ratio."
         note += f" Increments are against {self.means.arms[0]}."
         if "raw_cost" in frame:
-            note += (
-                " They are differences between the adjusted means; raw means are plain averages."
-            )
-        elif self.description.covariates:
-            note += " Means are adjusted."
+            note += " They are differences between the adjusted means; raw means are unadjusted."
+        elif self.means.counts is not None:
+            note += f" Means are {'adjusted' if self.description.covariates else 'unadjusted'}."
         sets = frame["icer_set"].dropna()
         if any(not found.is_bounded for found in sets):
             note += (
@@ -167,10 +166,10 @@ class Presentation:
             )
         elif any(found.lower < 0 for found in sets):
             note += " A negative limit stands for an arm that is dominant, or dominated."
-        lead = "The main results set costs beside effects, with net benefit at each threshold"
+        lead = "gives the main results"
         items: list[Item] = [Exhibit(self.tables(frame)[0], lead, note)]
         if len(self.means.arms) > 2:
-            lead = "Each arm that is not dominated is also compared with the next cheaper one"
+            lead = "compares each arm that is not dominated with the next cheaper one"
             items.append(Exhibit(sections.all_arms(self.means, None), lead))
         return items
 
@@ -192,19 +191,19 @@ class Presentation:
                 "Cost-effectiveness plane, with the share of the uncertainty in each quadrant",
                 lambda ax: plane(ax=ax),
                 4.6,
-                lead="The plane shows how uncertain the increments are together",
+                lead="shows the joint uncertainty of the increments",
             ),
             Figure(
                 "ceac",
                 f"Cost-effectiveness acceptability curve{'s' * (not two)}",
                 lambda ax: curve(ax=ax),
                 3.6,
-                lead="The probability of being cost-effective depends on the threshold",
+                lead="gives the probability of being cost-effective at each threshold",
             ),
         ]
         if not two:
             line = partial(decisions.frontier, self.means, **common)
-            lead = "The frontier joins the arms that are not dominated"
+            lead = "joins the arms that are not dominated"
             figures.append(
                 Figure("frontier", "Cost-effectiveness frontier", lambda ax: line(ax=ax), lead=lead)
             )
@@ -218,20 +217,20 @@ class Presentation:
 
     def details(self) -> list[Item]:
         """The model in the library's own terms, for whoever repeats the analysis."""
-        own, items = self.description, []
-        rows = [
-            ("Model", own.model),
-            *((f"{k.capitalize()} formula", v) for k, v in own.formulas.items()),
-        ]
+        own = self.description
+        items: list[Any] = [f"The model was: {own.model}, in cearegress {__version__}."]
+        if bootstrap := own.facts.get("Bootstrap"):
+            items[0] += f" The bootstrap had {bootstrap}."
+        rows = [(f"{side.capitalize()} formula", text) for side, text in own.formulas.items()]
         rows += [("Further formula", step) for step in own.steps if methods.is_technical(step)]
-        rows += [*own.facts.items(), ("Software", f"cearegress {__version__}")]
-        items.append(Table("The model and its settings", (), tuple(rows), 2))
+        rows += [fact for fact in own.facts.items() if fact[0] != "Bootstrap"]
+        items += [Table("The model's settings", (), tuple(rows), 2)] if rows else []
         if self.means.counts is not None:
             items.append(sections.patients(own, self.means))
         if own.coefficients is not None:
             items += sections.equations(own.coefficients, self.means, self.alpha, span)
         items += own.tables
-        return [*map(sections.as_posterior, items)] if self.means.posterior else [*items]
+        return [items[0], *map(sections.as_posterior, items[1:])] if self.means.posterior else items
 
     def coefficients(self) -> dict[str, pd.DataFrame]:
         """The sheet of parameters, if there are any."""
@@ -290,14 +289,14 @@ class Presentation:
                 "Incremental net benefit at each threshold",
                 lambda ax: net(ax, Look()),
                 3.6,
-                lead="So does net benefit, which is zero at the ICER",
+                lead="shows net benefit, which is zero at the ICER",
             ),
             Figure(
                 "evpi",
                 "Expected value of perfect information",
                 lambda ax: value(ax, Look()),
                 3.2,
-                lead="The value of perfect information is the most that research could be worth",
+                lead="shows the most that further research could be worth",
             ),
         ]
 
@@ -324,9 +323,7 @@ class Presentation:
             decisions.subgroups, groupings, self.wtp[0], self.methods[0], self.alpha, self.units
         )
         height = decisions.forest_height(1 + len(tables), len(self.means.arms) - 1)
-        lead = (
-            "Each subgroup's net benefit is drawn beside that of all patients, and tabulated below"
-        )
+        lead = "sets each subgroup beside all patients, and the tables below it give the numbers"
         figure = Figure(
             "subgroups", "Net benefit by subgroup", lambda ax: forest(ax, Look()), height, lead=lead
         )

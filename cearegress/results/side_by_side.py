@@ -97,23 +97,23 @@ class Comparison:
         return [
             Exhibit(
                 tables[0],
-                "Each analysis has its own increments",
+                "gives the increments in each analysis",
                 "ICER, incremental cost-effectiveness ratio.",
             ),
-            Exhibit(tables[1], "Net benefit follows from them at each threshold"),
+            Exhibit(tables[1], "gives their net benefits"),
             Figure(
                 "tornado",
                 "Net benefit in each analysis. Bars run from the base case, the longest first",
                 lambda ax: self.tornado(first, base.wtp[0], ax, Look()),
                 decisions.forest_height(len(self._analyses), arms),
-                lead="The analyses are ranked by how far they move it",
+                lead="ranks the analyses by how far they move net benefit",
             ),
             Figure(
                 "scenarios",
                 "Cost-effectiveness acceptability curves of each analysis",
                 lambda ax: self.curves(base.curve_range(), base.wtp, ax),
                 3.6 + 0.15 * arms * len(self._analyses),
-                lead="Their acceptability curves are drawn together",
+                lead="overlays their acceptability curves",
             ),
         ]
 
@@ -151,5 +151,5 @@ class Comparison:
             paragraphs = [text for text in own.all_methods() if text not in said]
             said.update(paragraphs)
             content["Methods"] += [Subheading(str(label)), *(paragraphs or ["As above."])]
-            content[DETAILS] += [Subheading(str(label)), own.details()[0]]
+            content[DETAILS] += [Subheading(str(label)), *own.details()[:2]]
         return Document(content, {"Comparison": frame}, "Comparison of cost-effectiveness analyses")

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 from cearegress.report.documents.content import Document, Figure
-from cearegress.report.documents.markup import as_latex, as_markdown
+from cearegress.report.documents.latex import as_latex
+from cearegress.report.documents.markup import as_markdown
 from cearegress.report.text_table import Table, latex_text
 
 LABELS = [

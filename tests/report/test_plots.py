@@ -96,3 +96,45 @@ def test_centres_show_each_site_and_the_pool(ax, trial):
     )
     assert_allclose(raw[:4], means[NEW] - means["usual care"])
     assert pooled[-1] == pytest.approx(res.inb(20_000).estimate.item())
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize("plot", ["plot_plane", "plot_ceac", "plot_inb", "plot_evpi"])
+def test_a_second_call_is_told_apart(ax, trial, plot):
+    draw = getattr(sur(trial), plot)
+    draw(20_000, ax=ax)
+    first = {str(line.get_color()) for line in ax.lines}
+    draw(20_000, ax=ax)
+    assert {str(line.get_color()) for line in ax.lines} > first
+    draw(20_000, ax=ax, label="Ours", color="teal")
+    assert "teal" in [line.get_color() for line in ax.lines]
+    names = legend_of(ax)
+    assert len({*names}) == len(names) and any("Ours" in name for name in names)
+
+
+def test_the_plane_prints_the_shares_of_its_quadrants(ax):
+    published(100, 0.1, 100, 0.1).plot_plane(20_000, ax=ax, shares=True)
+    up = stats.norm.cdf(1)
+    printed = " ".join(text.get_text() for text in ax.texts)
+    assert all(f"{share:.1%}" in printed for share in (up**2, up * (1 - up), (1 - up) ** 2))
+
+
+def test_scenarios_and_their_tornado(ax):
+    analyses = {
+        name: published(cost, 1, 50, 0.1) for name, cost in {"A": 500, "B": 400, "C": 900}.items()
+    }
+    cea.plot_tornado(analyses, 1000, ax=ax)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["A", "C", "B"]
+    assert [(bar.get_x(), bar.get_width()) for bar in ax.patches] == [
+        (500, 0),
+        (500, -400),
+        (500, 100),
+    ]
+    ax.clear()
+    cea.plot_scenarios(analyses, [0, 500, 900], thresholds=500, ax=ax)
+    curves = [line.get_ydata() for line in ax.lines if len(line.get_xdata()) == 3]
+    assert_allclose([curves[0][1], curves[2][2]], 0.5)
+    assert legend_of(ax)[:3] == ["A", "B", "C"]

@@ -121,7 +121,7 @@ def test_reports_read_back(awkward, tmp_path, read):
         places = [i for i, row in enumerate(rows) if row[:1] == [f"Incremental {name}"]]
         printed = " ".join(rows[i + below][-1] for i in places for below in (0, 1))
         values = expected[[key, f"{key}_lower", f"{key}_upper"]].to_numpy().ravel()
-        assert_digits(values, re.sub(r"[][,{}$]", "", printed))
+        assert_digits(values, re.sub(r"[,{}$]| to", "", printed.replace("\N{MINUS SIGN}", "-")))
 
 
 def test_workbook_holds_numbers_and_no_formulas(awkward, tmp_path):
@@ -163,3 +163,34 @@ def test_the_extra_is_loaded_only_on_use(trial, monkeypatch):
 def test_notebooks_show_the_summary(awkward):
     page = Page(awkward._repr_html_())
     assert LABEL in page.text and "script" not in dict(page.tags)
+
+
+def test_several_thresholds_labels_and_a_comparison(trial, tmp_path, monkeypatch):
+    monkeypatch.setattr(Figure, "render", lambda *_: b"")
+    res, wtp, units = sur(trial), [10_000, WTP], {"currency": "£", "effect_unit": "QALYs"}
+    labels = {"baseline_utility": "utility at entry"}
+    cea.compare(
+        {"Base": res, "Plain": sur(trial, "cost + qaly ~ arm")},
+        wtp,
+        report=tmp_path / "b.html",
+        **units,
+    )
+    res.report(
+        tmp_path / "a.html", wtp, labels=labels, extra={"Discussion": "<b>Ours</b>"}, **units
+    )
+    one, both = (read_html(tmp_path / name)[0] for name in ("a.html", "b.html"))
+    for value, row in zip(wtp, res.inb(wtp).itertuples(), strict=True):
+        for text in (one, both):
+            assert (
+                f"At £{value:,} per QALY" in text
+                and f"{row.lower:,.0f} to {row.upper:,.0f}" in text
+            )
+    body = one[: one.index("Appendix")]
+    assert "utility at entry" in body and "<b>Ours</b>" in body and "baseline_utility" not in body
+
+
+def test_an_unbounded_set_is_explained(tmp_path, monkeypatch):
+    monkeypatch.setattr(Figure, "render", lambda *_: b"")
+    text = read_html(published(1000, 0.01, 100, 0.1).report(tmp_path / "r.html", WTP))[0]
+    assert "too uncertain for the ICER to have finite limits" in text
+    assert "or less, or" in text and not re.search(r"\binf\b", text)

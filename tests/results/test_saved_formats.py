@@ -49,6 +49,17 @@ def test_golden_files(path):
     assert "new therapy minus usual care" in record.summary(wtp=20_000).as_text()
 
 
+@pytest.mark.parametrize("name", ["patients", "clusters"])
+def test_golden_small_sample_corrections(name):
+    """Files without patients keep what the small-sample method needs."""
+    path = GOLDEN / "small-sample" / f"{name}.pickle"
+    expected = json.loads(path.with_suffix(".expected.json").read_text())
+    for res in (cea.CEResults.load(path), cea.from_json(path.with_suffix(".json").read_text())):
+        limits = res.inb(20_000, "small-sample", by="sex")[["lower", "upper"]].to_numpy().ravel()
+        test = res.subgroup_test("sex", 20_000, method="small-sample")
+        assert_allclose([*limits, test.pvalue], expected, rtol=1e-6)
+
+
 def test_saved_files_name_no_other_library(trial):
     content = pickle.dumps(sur(trial, "cost + qaly ~ arm + bs(age, df=4)").bootstrap(9), 2)
     named = {arg.split()[0] for op, arg, _ in pickletools.genops(content) if op.name == "GLOBAL"}

@@ -23,7 +23,7 @@ _WIDTH, _WIDE = 6.2, 10.0
 class Figure:
     """A plot that is drawn on demand, on ``panels`` axes side by side, or a ``ready`` one.
 
-    ``lead`` is a sentence without its full stop, which introduces and then cites the figure.
+    ``lead`` ends the sentence that cites the figure, as in "Figure 2 {lead}."
     """
 
     name: str
@@ -85,6 +85,10 @@ class Listing:
 Item: TypeAlias = str | Table | Exhibit | Figure | Subheading | Listing
 
 
+class Lead(str):
+    """The paragraph that cites the exhibits below it, and so stays on the first one's page."""
+
+
 @dataclass(frozen=True)
 class Heading:
     """A heading of the first or second level, as writers get it."""
@@ -134,8 +138,8 @@ class Document:
                     counts[type(own)] += 1
                     run.append(Numbered(own, counts[type(own)]))
                     continue
-                if leads := [f"{x.item.lead} ({x.label})." for x in run if x.item.lead]:
-                    yield " ".join(leads)
+                if leads := [f"{x.label} {x.item.lead}." for x in run if x.item.lead]:
+                    yield Lead(" ".join(leads))
                 yield from run
                 run = []
                 if item != "":

@@ -11,6 +11,7 @@ from cearegress.report.documents.content import (
     Exhibit,
     Figure,
     Heading,
+    Lead,
     Listing,
 )
 from cearegress.report.documents.markup import beside
@@ -85,7 +86,9 @@ def as_latex(document: Document, path: Path) -> dict[Path, bytes]:
         elif isinstance(block, Listing):
             parts.append(_listing(block.text))
         elif isinstance(block, str):
-            parts.append(latex_text(layout.with_minus(block)))
+            parts.append(
+                latex_text(layout.with_minus(block)) + r"\par\nopagebreak" * isinstance(block, Lead)
+            )
         elif isinstance(figure := block.item, Figure):
             files[picture := beside(path, figure, "pdf")] = figure.render("pdf")
             width = figure.shown_size(document.paper)[0]

@@ -73,7 +73,8 @@ def _lengths(table: Table, lines: list[list[str]]) -> tuple[np.ndarray, np.ndarr
     for place, column in enumerate(zip(*lines, strict=True)):
         pieces = [piece for text in column[bool(table.header) :] for piece in text.split("\n")]
         longest = max(map(len, pieces), default=0)
-        word = max((len(word) for text in column for word in text.split()), default=1)
+        words = (word for text in column for word in text.split())
+        word = max((len(x) + 0.4 * sum(map(str.isupper, x)) for x in words), default=1)
         is_label = place < table.labels
         numeric = [len(x) for x in pieces if not is_label and not re.search("[a-z]{3}| or ", x)]
         wrapped = min(longest, _LABEL if is_label else _WORDS)

@@ -7,7 +7,7 @@ import os
 import re
 from pathlib import Path
 
-from cearegress.report.documents.content import Document, Exhibit, Figure, Heading, Listing
+from cearegress.report.documents.content import Document, Exhibit, Figure, Heading, Lead, Listing
 from cearegress.report.documents.layout import is_heading
 from cearegress.report.text_table import Table, plain
 
@@ -16,13 +16,13 @@ _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 50rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: break-word; }
 h1 { font-size: 1.7em; line-height: 1.2; } h2 { font-size: 1.3em; } h3 { font-size: 1.05em; }
-h2, h3 { break-after: avoid; margin-bottom: 0; }
+h2, h3, .lead { break-after: avoid; margin-bottom: 0; }
 .exhibit { overflow-x: auto; margin: 1.5rem 0; font-size: 0.88em; } .short { break-inside: avoid; }
 table { border-collapse: collapse; width: 100%%; font-variant-numeric: tabular-nums;
   border-top: 1.5px solid; border-bottom: 1.5px solid; }
 caption, figcaption { text-align: left; padding: 0.3rem 0; } figcaption { font-size: 0.88em; }
 th, td { padding: 0.12rem 0.45rem; text-align: right; vertical-align: top; }
-td span { white-space: nowrap; } tr { break-inside: avoid; }
+td span, .whole { white-space: nowrap; } tr { break-inside: avoid; }
 thead th { border-bottom: 1px solid; vertical-align: bottom; }
 .label { text-align: left; } tbody th { font-weight: 400; } .indented { padding-left: 1.4rem; }
 .heading th { font-weight: 600; } .note { font-size: 0.9em; margin: 0.3rem 0 0; }
@@ -32,6 +32,7 @@ pre { font-size: 0.8em; white-space: pre-wrap; }
 @media print { body { font-size: 10pt; margin: 0; padding: 0; } .exhibit { overflow: visible; } }
 """
 _KEPT_TOGETHER = 32
+_SHORT, _FEW_COLUMNS = 20, 4
 _LONGEST_STEM = 200
 # What CommonMark, GitHub or pandoc would act on.
 _MARKUP = re.compile(
@@ -58,14 +59,16 @@ def _html_table(exhibit: Exhibit, caption: str) -> str:
 
     def cell(text: str, place: int, in_header: bool) -> str:
         if place < table.labels:
-            kind = "label indented" if text.startswith("  ") else "label"
+            kind = "label" + " indented" * text.startswith("  ") + " whole" * (len(text) <= _SHORT)
             return f'<th class="{kind}">{_escaped(text.lstrip(" "))}</th>'
         if in_header:
             return f"<th>{_escaped(text)}</th>"
-        # A cell may break before its interval, or between a set's pieces, and nowhere else.
-        pieces = [_escaped(piece) for piece in re.split(r" (?=\()|(?<=,) ", text)]
-        shown = pieces[0] if " " not in text else " ".join(f"<span>{x}</span>" for x in pieces)
-        return f"<td>{shown}</td>"
+        # A cell may break between a set's pieces, or in a wide table before its interval.
+        breaks = r" (?=\()|(?<=,) " if len(table.header) > _FEW_COLUMNS else "(?<=,) "
+        pieces = [_escaped(piece) for piece in re.split(breaks, text)]
+        if len(pieces) == 1:
+            return f'<td class="whole">{pieces[0]}</td>'
+        return f"<td>{' '.join(f'<span>{piece}</span>' for piece in pieces)}</td>"
 
     def row(cells: tuple[str, ...], in_header: bool = False) -> str:
         kind = ' class="heading"' * is_heading(cells)
@@ -93,7 +96,8 @@ def as_html(document: Document, path: Path) -> dict[Path, bytes]:
         elif isinstance(block, Listing):
             parts.append("<pre>" + "\n".join(map(_escaped, block.text.splitlines())) + "</pre>")
         elif isinstance(block, str):
-            parts.append(f"<p>{_escaped(block)}</p>")
+            kind = ' class="lead"' * isinstance(block, Lead)
+            parts.append(f"<p{kind}>{_escaped(block)}</p>")
         elif isinstance(own := block.item, Figure):
             width, text = own.shown_size(document.paper)[0], _escaped(own.caption)
             image = f'<img alt="{text}" style="width: {width:.2f}in" src="{_data_url(own)}">'

@@ -13,6 +13,7 @@ from cearegress.report.documents.content import (
     Exhibit,
     Figure,
     Heading,
+    Lead,
     Listing,
     Numbered,
 )
@@ -125,7 +126,8 @@ def as_docx(document: Document, path: Path) -> dict[Path, bytes]:
                 1.0,
             )
         elif isinstance(block, str):
-            word.add_paragraph(layout.with_minus(plain(block)))
+            paragraph = word.add_paragraph(layout.with_minus(plain(block)))
+            paragraph.paragraph_format.keep_with_next = isinstance(block, Lead)
         elif isinstance(block.item, Figure):
             _add_figure(word, block.item, document.paper)
             _add_caption(word, block).paragraph_format.space_after = _points(12)

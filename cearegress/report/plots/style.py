@@ -201,7 +201,7 @@ def finish(
     _separated(ax.xaxis)
     ax.locator_params(axis="x", nbins=6)
     if ylabel is not None:
-        ax.set_ylabel(text(ylabel))
+        ax.set_ylabel(re.sub(r"(?<=.{20}) (?=at .{12})", "\n", text(ylabel), count=1))
         _separated(ax.yaxis)
     ax.spines[["top", "right"]].set_visible(False)
     if legend:
