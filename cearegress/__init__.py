@@ -20,11 +20,13 @@ from cearegress.exceptions import (
     KeywordError,
     MisfitWarning,
     MissingDataWarning,
+    OverlapWarning,
     PlanError,
     SamplingWarning,
     StudyWarning,
     SuspectValueWarning,
     UnboundedSetWarning,
+    WeakInstrumentWarning,
 )
 from cearegress.inference.confidence_set import ConfidenceSet
 from cearegress.inference.normal_ratio import NormalRatio
@@ -33,7 +35,9 @@ from cearegress.io import read_trial
 from cearegress.models.bayes import BayesianCEModel, BayesianCEResults, ConjugatePrior
 from cearegress.models.by_arm import arm_table
 from cearegress.models.censored import CensoredCostRegression, CensoredCostResults
+from cearegress.models.complier import ComplierCEModel, ComplierCEResults
 from cearegress.models.copula import CopulaCEModel, CopulaCEResults, CopulaSelection
+from cearegress.models.doubly_robust import DoublyRobustCEModel, DoublyRobustCEResults
 from cearegress.models.glm import GLMCEModel, GLMCEResults
 from cearegress.models.multicentre import MultiCentreCEModel, MultiCentreCEResults
 from cearegress.models.repeated import RepeatedMeasuresCEModel, RepeatedMeasuresCEResults
@@ -71,6 +75,8 @@ __all__ = [
     "CensoredCostResults",
     "CensoringWarning",
     "ClusterWarning",
+    "ComplierCEModel",
+    "ComplierCEResults",
     "ConfidenceSet",
     "ConjugatePrior",
     "ConvergenceError",
@@ -80,6 +86,8 @@ __all__ = [
     "CoverageWarning",
     "DataError",
     "DesignWarning",
+    "DoublyRobustCEModel",
+    "DoublyRobustCEResults",
     "Estimates",
     "Evaluation",
     "FileWarning",
@@ -93,6 +101,7 @@ __all__ = [
     "MultiCentreCEModel",
     "MultiCentreCEResults",
     "NormalRatio",
+    "OverlapWarning",
     "PlanError",
     "PooledResults",
     "RepeatedMeasuresCEModel",
@@ -105,6 +114,7 @@ __all__ = [
     "SubgroupTest",
     "SuspectValueWarning",
     "UnboundedSetWarning",
+    "WeakInstrumentWarning",
     "__version__",
     "accrue",
     "arm_table",

@@ -21,6 +21,7 @@ _NOW_IN = {
     "models.base.results": ["results.fitted", "results.wrapper"],
     "models.base.saving": ["results.saving"],
     "models.comparison": ["results.comparison"],
+    "models.glm.families": ["estimation.families"],
     "models.missing": [
         "results.pooled",
         "prepare.imputing",

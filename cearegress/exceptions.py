@@ -78,6 +78,14 @@ class CensoringWarning(CEAWarning):
     """Censoring is heavy, or the method does not suit its kind."""
 
 
+class OverlapWarning(CEAWarning):
+    """Some patients had almost no chance of one arm, or were trimmed for that reason."""
+
+
+class WeakInstrumentWarning(CEAWarning):
+    """The assignment hardly changed the treatment that patients received."""
+
+
 class FileWarning(CEAWarning):
     """Reading a file needed a guess, or left some lines out."""
 

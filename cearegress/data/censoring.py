@@ -8,6 +8,9 @@ import numpy as np
 from cearegress._arrays import Array
 from cearegress.data.further import Further, role
 
+# The key of the equation that holds the covariates of a Cox model of censoring.
+CENSORING = "censoring"
+
 
 @dataclass(frozen=True)
 class CensoringPlan:

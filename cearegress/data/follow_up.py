@@ -9,9 +9,9 @@ import pandas as pd
 
 from cearegress._arguments import check_number, listing
 from cearegress._arrays import Array
-from cearegress.data.censoring import CensoringColumns, CensoringPlan
+from cearegress.data.censoring import CENSORING, CensoringColumns, CensoringPlan
 from cearegress.data.columns import as_flags, as_labels, as_numbers, is_missing, read_numbers
-from cearegress.data.formula import OUTCOMES, parse_formula, read_expression
+from cearegress.data.formula import OUTCOMES, parse_formula, read_expression, with_equations
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import chosen_rows, sample_from_formula
 from cearegress.data.further import WithGaps
@@ -77,6 +77,7 @@ class Censoring:
     observed: Any = None
     periods: Any = None
     cuts: Any = None
+    covariates: Any = None
 
     def plan(self) -> CensoringPlan:
         """The checked settings."""
@@ -92,6 +93,8 @@ class Censoring:
                 f"observed= states censoring on an outcome's own scale, and {timing[0]}= loss to "
                 "follow-up. Give one kind only."
             )
+        if self.covariates is not None and not timing:
+            raise CEAError("censoring= models loss to follow-up. Give time=, event= and horizon=.")
         if not timing:
             if self.strata is not None and not observed:
                 raise CEAError("strata= divides the censoring curves. Give time= and event= too.")
@@ -117,6 +120,14 @@ class Censoring:
     ) -> tuple[Sample, CensoringPlan]:
         """The sample and its plan. Keywords go to `sample_from_formula`."""
         plan, (data, steps) = self.plan(), chosen_rows(data, subset)
+        if self.covariates is not None:
+            keywords["optional"] = (CENSORING, *keywords.get("optional", ()))
+            own = {
+                key: item.text for key, item in parse_formula(formula, keywords["optional"]).items()
+            }
+            formula = with_equations(
+                {k: own.pop(k) for k in OUTCOMES}, {CENSORING: self.covariates} | own
+            )
         parsed, data = parse_formula(formula, keywords.get("optional", ())), data.copy(deep=False)
         named, periods, unrecorded = by_outcome("periods", self.periods), {}, None
         totals: list[str] = []
@@ -173,6 +184,7 @@ class Censoring:
             unrecorded = _fill_unused(table, totals, *follow_up, plan, missing)
             endog = table if isinstance(endog, pd.DataFrame) else table.to_numpy()
         further = self._columns(periods, unrecorded)
+        keywords["optional"] = {CENSORING: self.covariates} | keywords.get("optional", {})
         sample = sample_from_arrays(endog, exog, missing=missing, further=further, **keywords)
         names = CensoringColumns(**{role: role for role in further.given()})
         return self._checked(sample, plan, names)

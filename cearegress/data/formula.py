@@ -81,6 +81,20 @@ def parse_formula(formula: Formula, optional: Collection[str] = ()) -> dict[str,
     return equations
 
 
+def with_equations(formula: Formula, further: Mapping[str, Any]) -> Formula:
+    """The outcomes' formulas, joined by further ones that have only terms, such as "~ age"."""
+    given = {key: text for key, text in further.items() if text is not None}
+    for key, text in given.items():
+        if not isinstance(text, str) or text.rpartition("~")[0].strip():
+            raise FormulaError(f"{key} must be a formula with no left side, such as '~ age + sex'.")
+    own = {key: equation.text for key, equation in parse_formula(formula).items()}
+    return (
+        own | {key: f"~ {text.rpartition('~')[2].strip()}" for key, text in given.items()}
+        if given
+        else formula
+    )
+
+
 def _parse(text: str) -> tuple[list[str], tuple[tuple[str, ...], ...]]:
     if not isinstance(text, str):
         raise FormulaError(f"A formula must be text such as {_EXAMPLE}, not {text!r:.200}.")

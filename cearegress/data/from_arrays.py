@@ -1,6 +1,7 @@
 """Build a sample from outcome and design arrays."""
 
 from collections.abc import Hashable, Mapping
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ def sample_from_arrays(
     missing: str = "drop",
     weights: Any = None,
     further: Further | None = None,
+    optional: Mapping[str, Any] | None = None,
 ) -> Sample:
     """Validate arrays, and put indicators of the arms into each design.
 
@@ -49,6 +51,8 @@ def sample_from_arrays(
         Sampling weights.
     further : Further, optional
         The model's further vectors.
+    optional : dict, optional
+        The designs of further equations, by their keys. They follow the outcomes' in ``exog``.
 
     Returns
     -------
@@ -80,12 +84,14 @@ def sample_from_arrays(
     designs = {
         k: _table(given[k], "exog", letter=c) for k, c in zip(OUTCOMES, letters, strict=True)
     }
+    nuisance = {key: own for key, own in (optional or {}).items() if own is not None}
     _check_aligned(
-        [endog, *given.values(), treatment, *extra.values(), *gappy.values()],
+        [endog, *given.values(), *nuisance.values(), treatment, *extra.values(), *gappy.values()],
         len(outcomes),
     )
     arm_name, arm_labels = _find_treatment(treatment, designs)
 
+    designs |= {key: _table(own, key, letter=key[0]) for key, own in nuisance.items()}
     names_of_extra = {role: f"{role}=" for role in extra}
     pieces = [outcomes, *designs.values()]
     pieces += [pd.Series(extra[role]).to_frame(name) for role, name in names_of_extra.items()]
@@ -109,16 +115,18 @@ def sample_from_arrays(
 
     indicators = np.eye(len(rows.arms))[:, 1:]
     equations, parts, varying = {}, [], []
-    for key, outcome in zip(OUTCOMES, outcomes, strict=True):
-        terms = []
-        for name in dict.fromkeys([*designs[key], *([] if arm_name is None else [arm_name])]):
+    for key, outcome in zip_longest(designs, outcomes):
+        terms, arms = [], [] if arm_name is None or key in nuisance else [arm_name]
+        if key in nuisance and arm_name in designs[key]:
+            raise DataError(f"The {key} design holds the arm {arm_name!r}. Leave it out.")
+        for name in dict.fromkeys([*designs[key], *arms]):
             is_arm = name == arm_name
             added = [f"{name}[T.{arm}]" for arm in rows.arms[1:]] if is_arm else [str(name)]
             parts.append(indicators[rows.arm] if is_arm else np.asarray(columns[name], dtype=float))
             terms += added
             varying += [is_arm] * len(added)
         checks.check_width(key, len(terms), len(rows.arm))
-        equations[key] = Equation(str(outcome), None, tuple(terms))
+        equations[key] = Equation(None if key in nuisance else str(outcome), None, tuple(terms))
     if arm_name is not None:
         columns[arm_name] = from_codes(rows.arm, rows.arms)
     shares, further = rows.read_further(data, names_of_extra, gappy, further)

@@ -3,6 +3,7 @@
 Each DataFrame's ``attrs`` mark it as simulated and hold any true values that are known exactly.
 """
 
+from cearegress.datasets.causal import simulate_noncompliance, simulate_observational
 from cearegress.datasets.censored_trial import simulate_censored_trial
 from cearegress.datasets.copula_designs import simulate_chen, simulate_fontaine
 from cearegress.datasets.liu_zhao import simulate_liu_zhao
@@ -15,6 +16,8 @@ __all__ = [
     "simulate_chen",
     "simulate_fontaine",
     "simulate_liu_zhao",
+    "simulate_noncompliance",
+    "simulate_observational",
     "simulate_raw_trial",
     "simulate_trial",
     "simulate_visits",

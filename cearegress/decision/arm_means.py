@@ -38,6 +38,21 @@ class Draws:
 
 
 @dataclass(frozen=True)
+class FirstStage:
+    """What being assigned did to cost, to effect, and to the share who were treated.
+
+    ``values`` is shaped (groups, 3), and ``covariance`` follows its flattened order.
+    """
+
+    values: Array
+    covariance: Array
+
+    def within(self, group: int) -> Joint:
+        block = slice(3 * group, 3 * group + 3)
+        return Joint(self.values[group], self.covariance[block, block])
+
+
+@dataclass(frozen=True)
 class ArmMeans:
     """Mean cost and effect of each arm in each subgroup, and their joint uncertainty.
 
@@ -53,6 +68,7 @@ class ArmMeans:
     Two more are found when first needed: ``moments``, which predict the intervals' coverage, and
     ``small_sample``, the same means as that method sees them. Only those have ``corrections``,
     which run over (groups, arms, 3): means, increments, and increments less the first group's.
+    Compliers' means have a ``first_stage``.
     """
 
     arms: tuple[Hashable, ...]
@@ -70,6 +86,7 @@ class ArmMeans:
     moments: CellMoments | None = None
     small_sample: "ArmMeans | None" = None
     corrections: Corrections | None = None
+    first_stage: FirstStage | None = None
 
     def __post_init__(self) -> None:
         if self.counts is not None and not self.posterior:
@@ -130,7 +147,8 @@ class ArmMeans:
 
     def increment(self, arm: int, group: int) -> Joint:
         """One arm's cost and effect less the control's."""
-        return self._pair(self.selector(arm) - self.selector(0), arm, group, 1)
+        pair = self._pair(self.selector(arm) - self.selector(0), arm, group, 1)
+        return replace(pair, itt=self.first_stage.within(group)) if self.first_stage else pair
 
     def _pair(self, matrix: Array, arm: int, group: int, kind: int) -> Joint:
         pair = self.within(group).linear(matrix)

@@ -13,7 +13,7 @@ from cearegress.decision.labels import arm_index, make_index
 from cearegress.exceptions import CEAError
 from cearegress.inference.combinations import Joint, standardised
 from cearegress.inference.confidence_set import UNKNOWN, ConfidenceSet
-from cearegress.inference.intervals import SMALL_SAMPLE, interval, pvalue
+from cearegress.inference.intervals import SMALL_SAMPLE, anderson_rubin, interval, pvalue
 from cearegress.inference.ratios import ratio_difference_set, ratio_estimate, ratio_set
 
 
@@ -41,7 +41,7 @@ def _comparisons(means: ArmMeans) -> list[tuple[int, int]]:
     return list(means.cells(first_arm=1))
 
 
-def _cost_and_effect(pair: Joint, method: str, alpha: float) -> dict[str, float]:
+def _cost_and_effect(pair: Joint, method: str, alpha: float) -> dict[str, Any]:
     cost, effect = pair.scalar(1, 0), pair.scalar(0, 1)
     row = {"cost": cost.value, "cost_se": cost.se, "effect": effect.value, "effect_se": effect.se}
     row["covariance"] = float(pair.covariance[0, 1])
@@ -68,6 +68,9 @@ def increments_table(means: ArmMeans, method: str, alpha: float) -> pd.DataFrame
         row = _cost_and_effect(pair, method, alpha)
         row["cost_pvalue"] = pvalue(pair.scalar(1, 0), method)
         row["effect_pvalue"] = pvalue(pair.scalar(0, 1), method)
+        for name, weights in (("cost", (1, 0)), ("effect", (0, 1))) if pair.itt else ():
+            if (found := anderson_rubin(pair.scalar(*weights), method, alpha / 2)) is not None:
+                row[f"{name}_set"] = found
         rows.append(row)
     return pd.DataFrame(rows, index=arm_index(means, cells))
 
@@ -153,6 +156,7 @@ def inb_table(
 ) -> pd.DataFrame:
     """Each arm's incremental net benefit, in money or in units of effect."""
     weights, cells, rows = net_weights(wtp, scale), _comparisons(means), []
+    sets, tail = [], alpha / 2 if alternative == "two-sided" else None
     for cell in cells:
         pair, from_draws = means.increment(*cell), means.draws_suffice(cell[1])
         for net in (pair.scalar(*own) for own in weights):
@@ -160,11 +164,14 @@ def inb_table(
             tested = pvalue(net, method, alternative)
             chance = (net if from_draws else replace(net, draws=None)).probability_positive()
             rows.append((net.value, net.se, *limits, tested, chance, net.df))
+            sets.append(anderson_rubin(net, method, tail) if tail else None)
     table = pd.DataFrame(
         rows,
         index=arm_index(means, cells, wtp if wtp_level else None),
         columns=["estimate", "se", "lower", "upper", "pvalue", "probability", "df"],
     )
+    if sets[0] is not None:
+        table["confidence_set"] = pd.Series(sets, index=table.index, dtype=object)
     return table.drop(columns="df") if means.df == np.inf and not means.corrections else table
 
 

@@ -1,22 +1,28 @@
 """A sample's censoring: its follow-up by outcome, and the checks on it."""
 
+import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cearegress._arguments import check_choice
 from cearegress._arrays import Array
-from cearegress.data.censoring import CensoringColumns, CensoringPlan
+from cearegress.data.censoring import CENSORING, CensoringColumns, CensoringPlan
+from cearegress.data.checks import check_full_rank
 from cearegress.data.columns import levels_of
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.misfit import Cells
-from cearegress.exceptions import CensoringWarning, DataError, warn
+from cearegress.exceptions import CensoringWarning, ConvergenceError, DataError, FormulaError, warn
+from cearegress.inference.sandwich import cluster_sums
 from cearegress.survival.censoring import CensoringCurve, FollowUp
+from cearegress.survival.cox import CoxCurve, every_loss
 
-_FEW_REMAIN = 0.1
+_FEW_REMAIN, _FEW_LIKE = 0.1, 0.02
+_TIES_TOLERATED = 0.01
 
 
 @dataclass(frozen=True)
@@ -62,9 +68,31 @@ class CensoredSample:
                 self.follow_ups[1] = FollowUp(*shared, effect, patients.weights)
         else:
             self.follow_ups = [self._own_scale(side, strata) for side in range(2)]
-        self._curves = [
-            CensoringCurve(item, np.ones((1, len(patients)))) for item in self.follow_ups
-        ]
+        self._covariates = self._cox_covariates(strata) if CENSORING in layout.equations else None
+        self._curves = [self.curve(0, np.ones((1, len(patients))))] * 2
+        if self.follow_ups[0] is not self.follow_ups[1]:
+            self._curves[1] = self.curve(1, np.ones((1, len(patients))))
+
+    @cached_property
+    def _losses(self) -> FollowUp:
+        return every_loss(self.follow_ups[0])
+
+    def _cox_covariates(self, strata: Array) -> Array | None:
+        """The censoring equation's columns, centred within strata and made orthonormal."""
+        design = self.patients.exog[:, self.layout.spans[CENSORING]]
+        means = (
+            cluster_sums(design[None], strata, strata.max() + 1)[0] / np.bincount(strata)[:, None]
+        )
+        centred = design - means[strata]
+        # Each stratum's own baseline hazard takes the place of a column that is constant in it.
+        varies = np.abs(centred).max(axis=0) > 1e-10 * np.abs(design).max(axis=0)
+        if not varies.any():
+            raise FormulaError("censoring= has no covariate that varies within arms. Leave it out.")
+        terms = [*itertools.compress(self.layout.equations[CENSORING].terms, varies)]
+        factor = check_full_rank(CENSORING, centred[:, varies], terms)
+        if not self.follow_ups[0].censored.any():
+            return None
+        return np.linalg.solve(factor.T, centred[:, varies].T) * math.sqrt(len(design))
 
     def _own_scale(self, side: int, strata: Array) -> FollowUp:
         values, known = self.patients.outcomes[:, side], self.observed[:, side]
@@ -81,7 +109,11 @@ class CensoredSample:
 
     def curve(self, side: int, cases: Array | None = None) -> CensoringCurve:
         """One outcome's censoring curves; by default for the full sample."""
-        return self._curves[side] if cases is None else CensoringCurve(self.follow_ups[side], cases)
+        if cases is None:
+            return self._curves[side]
+        if self._covariates is None:
+            return CensoringCurve(self.follow_ups[side], cases)
+        return CoxCurve(self.follow_ups[side], cases, self._covariates, self._losses)
 
     def weights(self, side: int, cases: Array | None = None) -> Array:
         """The weights of the totals, shaped (batch, patients)."""
@@ -140,6 +172,8 @@ class CensoredSample:
             )
             for key in self._censored_tops
         ]
+        if isinstance(curve := self.curve(0), CoxCurve):
+            notes += self._check_cox(curve)
         for side in range(1 if self.plan.by_time else 2):
             follow_up, remaining = self.follow_ups[side], self.curve(side).at_horizon[0]
             if not remaining.all():
@@ -157,6 +191,25 @@ class CensoredSample:
                 )
                 notes.append(warn(message, CensoringWarning))
         return notes
+
+    def _check_cox(self, curve: CoxCurve) -> list[str]:
+        if np.isnan(curve.coefficients).any():
+            raise ConvergenceError(
+                "The Cox model of censoring has no maximum: nobody, or everybody, in some category "
+                "of its covariates is censored. Merge it, or use fewer terms in censoring=."
+            )
+        messages = []
+        if (least := curve.chances(self.plan.horizon)[0, self.observed[:, 0]].min()) < _FEW_LIKE:
+            messages.append(
+                f"Some patients had only a {least:.1%} chance of escaping censoring, and so carry "
+                "large weights. A shorter horizon, or fewer terms in censoring=, is more reliable."
+            )
+        if curve.lost_to_ties > _TIES_TOLERATED:
+            messages.append(
+                "Many patients are censored at the same times, for which the Cox model's weights "
+                "are too small. Use finer times, or strata= in place of censoring=."
+            )
+        return [warn(message, CensoringWarning) for message in messages]
 
     def describe(self, weighted: bool) -> tuple[CensoredArm, ...]:
         """By arm, and outcome if they differ: how many are complete, and their weights."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from cearegress._arrays import Array, row_chunks
 from cearegress._linear import leverage_inflation
-from cearegress.estimation.estimator import SmoothEstimator
-from cearegress.inference.leverage import patient_hotelling, variance_moments
+from cearegress.estimation.working import WorkingRows
+from cearegress.inference.leverage import PatientInformation, patient_hotelling, variance_moments
 from cearegress.inference.sandwich import cluster_sums
 from cearegress.inference.skewness import moment_sums
 from cearegress.inference.small_sample import Corrections, scattered
@@ -23,14 +23,19 @@ class Corrector:
     ``residuals`` holds each patient's two working residuals, with NaN for an unknown outcome.
     """
 
-    def __init__(self, estimator: SmoothEstimator, params: Array, residuals: Array) -> None:
-        self._rows = estimator.working_rows(params)
-        self._cluster, self._known = estimator.patients.cluster, ~np.isnan(residuals)
+    def __init__(
+        self,
+        rows: WorkingRows,
+        cluster: Array | None,
+        residuals: Array,
+        information: PatientInformation | None = None,
+    ) -> None:
+        self._rows, self._cluster, self._known = rows, cluster, ~np.isnan(residuals)
         inflation = leverage_inflation("HC2", self._rows.leverages())
         self._residuals = np.nan_to_num(residuals) * inflation / self._rows.working.spreads
         self._information = None
         if self._cluster is None:
-            self._information = estimator.patient_information(params) or self._rows.by_patient()
+            self._information = information or self._rows.by_patient()
 
     def of(self, slopes: Array) -> Corrections:
         """The corrections of vectors of estimates whose slopes are (..., length, parameters)."""

@@ -1,7 +1,7 @@
 """What a frequentist model supplies: arrays in, arrays out, a batch of fits at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,7 +58,7 @@ class Estimator(ABC):
     """
 
     equations = Equations()
-    standardisation = Standardisation
+    standardisation: Callable[..., Standardisation] = Standardisation
 
     def __init__(self, layout: Layout, patients: Patients) -> None:
         self.layout, self.patients = layout, patients

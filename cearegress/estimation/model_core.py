@@ -159,6 +159,10 @@ class FrequentistCore(ModelCore):
 
     # Whether the family defines `surface`, and so has profile intervals.
     has_surface: ClassVar[bool] = False
+    # False if the estimator gives means with their own influences, as `InfluenceMeans`.
+    averages_predictions: ClassVar[bool] = True
+    # Interval methods that only this family has.
+    further_methods: ClassVar[tuple[str, ...]] = ()
 
     def cov_types(self, method: str) -> tuple[str, ...]:
         """The covariances on offer, the default first. "cluster" is added to them."""

@@ -8,10 +8,12 @@ import numpy as np
 from cearegress._arrays import Array, row_chunks, transposed
 from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.data.subgroups import Subgroups
-from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.arm_means import ArmMeans, FirstStage
+from cearegress.estimation.corrections import Corrector
 from cearegress.estimation.predictor import AtFixedValues, Predictor
 from cearegress.inference.freedom import Freedom, transformed
 from cearegress.inference.sandwich import Linearisation, cluster_sums, outer_sum, symmetric
+from cearegress.inference.small_sample import Corrections
 
 
 class Averages:
@@ -125,6 +127,14 @@ class Standardisation(Averages):
     def freedom(self, of_params: Freedom) -> Freedom:
         """The means' degrees of freedom, for a single fit."""
         return transformed(of_params, self.jacobian[0])
+
+    def corrections(self, of_fit: Callable[[], Corrector]) -> Corrections:
+        """The small-sample corrections of a single fit's means."""
+        return of_fit().of_means(self.jacobian.reshape(*self.values.shape[1:], -1))
+
+    def first_stage(self) -> FirstStage | None:
+        """That of a single fit, if these are compliers' means."""
+        return None
 
     def by_group(self, covariance: Array) -> Array:
         """The diagonal blocks of a covariance, shaped (batch, groups, 2 * arms, 2 * arms)."""

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import linalg
 
 from cearegress._arrays import Array, transposed
-from cearegress.data.censoring import CensoringColumns
+from cearegress.data.censoring import CENSORING, CensoringColumns
 from cearegress.data.checks import check_full_rank, check_residual_variation, check_width
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.censoring import CensoredSample
 from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
+from cearegress.estimation.fit import Equations
 from cearegress.inference.sandwich import Linearisation
 from cearegress.survival.ipcw import WeightedRegression
 
@@ -56,6 +57,7 @@ class IPCWEstimator(SmoothEstimator):
         super().__init__(layout, patients)
         self.designs = OrthonormalDesigns(layout, patients, sample.counted)
         self._cov_type, self._sample = cov_type, sample
+        self.equations = Equations(nuisance=(CENSORING,) * (CENSORING in layout.equations))
         self._equations: list[tuple[int, list[Array], Array]] = []
         bases, follow_ups = self.designs.bases, sample.follow_ups
         for side, values in enumerate(patients.own(CensoringColumns).periods):

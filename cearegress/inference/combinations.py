@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from cearegress._arrays import Array
 from cearegress.inference.freedom import Freedom, degrees, fewest_degrees, transformed
@@ -47,7 +47,8 @@ class Scalar:
 
     ``signed_root`` is the likelihood-ratio test of a null value. ``profile_limits`` replaces it
     for an estimate that finds its own limits for a critical value. ``skewness`` holds the two
-    figures of the small-sample method.
+    figures of the small-sample method. For a complier effect, ``itt`` holds the intention-to-treat
+    effect and the share of compliers, whose ratio it is.
     """
 
     value: float
@@ -59,6 +60,15 @@ class Scalar:
     signed_root: Callable[[float], float] | None = None
     profile_limits: Callable[[float], tuple[float, float]] | None = None
     skewness: tuple[float, ...] = ()
+    itt: "Joint | None" = None
+
+    @property
+    def tested(self) -> "Scalar":
+        """The estimate by which its sign is judged: any intention-to-treat effect, or itself."""
+        if self.itt is None:
+            return self
+        own = self.itt.scalar(1, 0)
+        return replace(self, value=own.value, se=own.se, itt=None)
 
     def quantile_reaching_zero(self, sign: float) -> float:
         """The t quantile at which the lower limit of ``sign`` times the estimate is zero."""
@@ -71,8 +81,8 @@ class Scalar:
         Without draws it is the level at which the one-sided interval reaches zero.
         """
         if self.draws is None:
-            sign = math.copysign(1.0, self.value)
-            quantile = np.maximum(self.quantile_reaching_zero(sign), 0.0)
+            sign = math.copysign(1.0, (own := self.tested).value)
+            quantile = np.maximum(own.quantile_reaching_zero(sign), 0.0)
             return float(reference_cdf(sign * quantile, self.df))
         return float(np.mean(self.draws > 0) + np.mean(self.draws == 0) / 2)
 
@@ -88,6 +98,7 @@ class Joint:
 
     ``influence_moments`` holds the second and third moment sums of the patients' influences.
     ``profile(weights, null)`` is the signed likelihood root for a combination of the estimates.
+    For complier effects, ``itt`` holds the intention-to-treat ones and then the share of compliers.
     """
 
     values: Array
@@ -98,6 +109,10 @@ class Joint:
     influence_moments: tuple[Array, Array] | None = None
     profile: Callable[[Array, float], float] | None = None
     skewness: Skewness | None = None
+    itt: "Joint | None" = None
+
+    def _itt_of(self, matrix: Array) -> "Joint | None":
+        return None if self.itt is None else self.itt.linear(linalg.block_diag(matrix, 1.0))
 
     @property
     def has_variance(self) -> bool:
@@ -124,6 +139,7 @@ class Joint:
             moments,
             None if profile is None else lambda weights, null: profile(weights @ matrix, null),
             None if self.skewness is None else self.skewness.linear(matrix),
+            self._itt_of(matrix),
         )
 
     def scalar(self, *weights: float) -> Scalar:
@@ -147,4 +163,5 @@ class Joint:
             acceleration,
             None if self.profile is None else partial(self.profile, vector),
             skewness=() if self.skewness is None else self.skewness.of(vector),
+            itt=self._itt_of(vector),
         )

@@ -24,11 +24,14 @@ from cearegress.inference.combinations import (
     reference_quantile,
     standardised,
 )
+from cearegress.inference.confidence_set import ConfidenceSet
+from cearegress.inference.fieller import fieller_set
 from cearegress.inference.profile import profile_limits
 from cearegress.inference.skewness import lean, widened
 
 WALD_METHODS = ("wald", "delta")
 SMALL_SAMPLE = "small-sample"
+ANDERSON_RUBIN = "anderson-rubin"
 RATIO_ONLY_METHODS = ("fieller", "exact", "bootstrap-fieller")
 ANALYTIC_METHODS = (*WALD_METHODS, "fieller", "exact")
 STUDENTISED_METHODS = ("bootstrap-t", "bootstrap-fieller")
@@ -60,7 +63,9 @@ def interval(
 
 def limits(estimate: Scalar, method: str, tail: float) -> tuple[float, float]:
     """The limits that each leave out the probability ``tail``."""
-    if method in WALD_METHODS:
+    if (found := anderson_rubin(estimate, method, tail)) is not None:
+        return found.lower, found.upper
+    if method in (*WALD_METHODS, ANDERSON_RUBIN):
         margin = -reference_quantile(tail, estimate.df) * estimate.se
         return estimate.value - margin, estimate.value + margin
     if method == SMALL_SAMPLE:
@@ -79,6 +84,19 @@ def limits(estimate: Scalar, method: str, tail: float) -> tuple[float, float]:
         return estimate.value - high * estimate.se, estimate.value - low * estimate.se
     tails = _bca_tails(estimate, tail) if method == "bca" else (tail, tail)
     return order_statistics(estimate.draws, *tails)
+
+
+def anderson_rubin(estimate: Scalar, method: str, tail: float) -> ConfidenceSet | None:
+    """The Anderson-Rubin set, if this is a complier effect and the method inverts that test.
+
+    It is Fieller's set for the intention-to-treat effect over the share of compliers. The
+    small-sample method gives it that method's critical values.
+    """
+    if estimate.itt is None or method not in (ANDERSON_RUBIN, SMALL_SAMPLE):
+        return None
+    quantile = -reference_quantile(tail, estimate.df)
+    below, above = (widened(quantile, lean(estimate.skewness, side)) for side in (-1, 1))
+    return fieller_set(estimate.itt, -above, below)
 
 
 def order_statistics(draws: Array, below: float, above: float) -> tuple[float, float]:
@@ -144,6 +162,8 @@ def pvalue(estimate: Scalar, method: str, alternative: str = "two-sided") -> flo
     if method == "profile":
         assert estimate.signed_root is not None
         return pvalue(Scalar(estimate.signed_root(0.0), 1.0, estimate.df), "wald", alternative)
+    if method in (ANDERSON_RUBIN, SMALL_SAMPLE):
+        estimate, method = estimate.tested, "wald" if method == ANDERSON_RUBIN else method
     larger, smaller = (_one_sided(estimate, method, sign) for sign in (1.0, -1.0))
     if alternative == "two-sided":
         return min(1.0, 2 * min(larger, smaller))

@@ -39,7 +39,11 @@ def ratio_set(pair: Joint, method: str, alpha: float) -> ConfidenceSet:
     """
     if not pair.has_variance:
         return UNKNOWN
-    tail = alpha / 2
+    tail, method = alpha / 2, "fieller" if method == intervals.ANDERSON_RUBIN else method
+    if pair.itt is not None and method not in intervals.BOOTSTRAP_METHODS:
+        # The share of compliers cancels, leaving a set that is valid however few they are.
+        own = pair.itt.linear(np.eye(2, 3))
+        pair = replace(pair, values=own.values, covariance=own.covariance, itt=None)
     if method == intervals.SMALL_SAMPLE:
         return _small_sample_set(pair, tail)
     critical = -reference_quantile(tail, pair.fewest_df)

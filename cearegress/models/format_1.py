@@ -11,6 +11,7 @@ import numpy as np
 from cearegress.data.censoring import CensoringColumns, CensoringPlan
 from cearegress.data.sample import Sample
 from cearegress.estimation.censoring import CensoredArm
+from cearegress.estimation.families import Family, GLMOptions
 from cearegress.estimation.fit import Account, Clusters, Fit, Posterior, Settings
 from cearegress.estimation.model_core import ModelCore
 from cearegress.io.history import imputation_in
@@ -20,7 +21,6 @@ from cearegress.models.censored.model import CensoredCostRegression
 from cearegress.models.censored.results import CensoredDetails
 from cearegress.models.copula import records as copula
 from cearegress.models.copula.model import CopulaCEModel
-from cearegress.models.glm.families import Family, GLMOptions
 from cearegress.models.glm.model import GLMCEModel
 from cearegress.models.multicentre import records as centres
 from cearegress.models.multicentre.model import MultiCentreCEModel

@@ -7,7 +7,9 @@ from cearegress.models import format_1
 from cearegress.models.base import CEModel
 from cearegress.models.bayes import BayesianCEModel
 from cearegress.models.censored import CensoredCostRegression
+from cearegress.models.complier import ComplierCEModel
 from cearegress.models.copula import CopulaCEModel
+from cearegress.models.doubly_robust import DoublyRobustCEModel
 from cearegress.models.glm import GLMCEModel
 from cearegress.models.multicentre import MultiCentreCEModel
 from cearegress.models.repeated import RepeatedMeasuresCEModel
@@ -32,9 +34,14 @@ BUILT_IN = {
     "sur": Family(SURRatioModel),
     "glm": Family(GLMCEModel, _FAMILIES),
     "copula": Family(CopulaCEModel, (*_FAMILIES, "copula", "effect_ceiling", *_FOLLOW_UP)),
-    "censored": Family(CensoredCostRegression, _FOLLOW_UP),
+    "censored": Family(CensoredCostRegression, (*_FOLLOW_UP, "censoring")),
     "bayes": Family(BayesianCEModel),
     "multicentre": Family(MultiCentreCEModel, ("centre",)),
+    "doubly-robust": Family(
+        DoublyRobustCEModel,
+        ("propensity", "estimand", "treated", "trim", *_FAMILIES, *_FOLLOW_UP, "censoring"),
+    ),
+    "complier": Family(ComplierCEModel, ("assigned",)),
 }
 
 

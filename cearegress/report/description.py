@@ -35,6 +35,8 @@ class Description:
     ``statistics`` names the facts that say how one fit turned out, rather than what was done.
     ``imputed`` says how missing values were filled in, and ``pooled`` whether fits were combined.
     ``method`` describes the model in a paper's words, and ``variable_labels`` are the file's.
+    ``estimand`` says whose means these are, if they are not averaged predictions. Each subgroup's
+    then rest on its own patients, whatever the formulas' interactions.
     """
 
     model: str
@@ -62,6 +64,7 @@ class Description:
     pooled: bool = False
     method: str = ""
     variable_labels: tuple[tuple[str, str], ...] = ()
+    estimand: str = ""
 
     @property
     def imputation(self) -> tuple[str, ...]:

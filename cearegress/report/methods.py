@@ -13,6 +13,7 @@ _INTERVALS = {
     "delta": "the delta method",
     "fieller": "Fieller's method",
     "exact": "the distribution of a ratio of normal variables",
+    "anderson-rubin": "inverting Anderson and Rubin's test",
     "profile": "profile likelihood",
     "credible": "the quantiles of the posterior draws",
     "percentile": "the bootstrap's percentiles",
@@ -54,7 +55,7 @@ def model_paragraph(description: Description, means: ArmMeans, wording: Wording)
         sentences.append(_adjustment(description, wording))
     elif means.counts is not None:
         sentences.append("No covariates were used.")
-    if description.modifiers:
+    if description.modifiers and not description.estimand:
         sentences.append(
             f"The treatment effect could vary with {wording.names(description.modifiers)}."
         )
@@ -79,6 +80,8 @@ def model_paragraph(description: Description, means: ArmMeans, wording: Wording)
 
 def _adjustment(description: Description, wording: Wording) -> str:
     own, how = description.covariates_of, "by predicting every patient under each arm and averaging"
+    if description.estimand:
+        return f"The covariates were {wording.names(description.covariates)}."
     if not own or own["cost"] == own["effect"]:
         return f"Means were adjusted for {wording.names(description.covariates)}, {how}."
     cost, effect = (f"for {wording.names(x)}" if x else "not at all" for x in own.values())
@@ -93,6 +96,8 @@ def uncertainty_paragraph(
     kind = f"{numbers.level(alpha)} {'credible' if means.posterior else 'confidence'}"
     sentences = [f"The {kind} intervals come from {linear}."]
     sentences += [SMALL_SAMPLE_NOTE] * bool(means.corrections)
+    if means.first_stage and means.corrections:
+        sentences.append("Those of the increments and net benefit are Anderson-Rubin sets.")
     if ratio != linear:
         sentences.append(f"The ratio's set comes from {ratio}.")
     elif len(means.arms) > 1 and methods[1] not in ("wald", "delta"):

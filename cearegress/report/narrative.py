@@ -71,6 +71,9 @@ def summarise(
         notes += _comparison_notes(means, icers, alpha)
         if wtp is not None:
             parts.append(sections.net_benefit(means, wtp, linear_method, alpha))
+        if means.first_stage:
+            parts.append(sections.intention_to_treat(means, wtp, alpha))
+            notes.append(sections.ITT_NOTE)
         if len(means.arms) > 2:
             parts.append(sections.all_arms(means, wtp))
         notes += [_net_benefit_note(means, wtp), _MORE_IS_BETTER]
@@ -93,7 +96,7 @@ def _comparison_notes(means: ArmMeans, icers: pd.DataFrame, alpha: float) -> lis
         money, health = (numbers.to_precision_of([x.se])(abs(x.value)) for x in (cost, effect))
         sentences = [
             f"Compared with {means.arms[0]}, {arm} costs {money} "
-            f"{'less' if cost.value < 0 else 'more'} per patient and "
+            f"{'less' if cost.value < 0 else 'more'} per {sections.unit_of(means)} and "
             f"{'loses' if effect.value < 0 else 'gains'} {health} units of effect."
         ]
         row = icers.iloc[position]
@@ -129,6 +132,8 @@ def _method_notes(description: Description, means: ArmMeans) -> list[str]:
     notes = []
     if description.estimator:
         notes.append(description.estimator)
+    elif description.estimand:
+        notes.append(description.method)
     elif description.covariates:
         note = (
             f"Means are adjusted for {', '.join(description.covariates)}: predicted for every "

@@ -10,7 +10,7 @@ import numpy as np
 
 from cearegress._arrays import Array
 from cearegress._version import __version__
-from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.decision.arm_means import ArmMeans, Draws, FirstStage
 from cearegress.decision.coverage import CellMoments
 from cearegress.exceptions import CEAError
 from cearegress.inference.freedom import BarnardRubin, Freedom, Satterthwaite
@@ -48,6 +48,7 @@ def write_record(description: Description, groupings: Sequence[ArmMeans]) -> str
         "pooled": description.pooled,
         "statistics": description.statistics,
         "method": description.method,
+        "estimand": description.estimand,
         "variable_labels": description.variable_labels,
         "coefficients": None
         if coefficients is None
@@ -95,6 +96,7 @@ def _write_means(means: ArmMeans) -> dict[str, Any]:
         "misfit": means.misfit,
         "moments": means.moments and vars(means.moments),
         "small_sample": means.small_sample and _write_means(means.small_sample),
+        "first_stage": means.first_stage and vars(means.first_stage),
         "corrections": means.corrections and vars(means.corrections),
     }
 
@@ -162,6 +164,7 @@ def _read_description(record: dict[str, Any]) -> Description:
         imputed=None if record.get("imputed") is None else tuple(record["imputed"]),
         pooled=record.get("pooled", False),
         method=record.get("method", ""),
+        estimand=record.get("estimand", ""),
         variable_labels=tuple(map(tuple, record.get("variable_labels", ()))),
         estimator=record.get("estimator", ""),
         statistics=tuple(record.get("statistics", Description.statistics)),
@@ -196,6 +199,7 @@ def _read_means(item: dict[str, Any]) -> ArmMeans:
         misfit=None if item.get("misfit") is None else tuple(item["misfit"]),
         moments=_read_arrays(CellMoments, item.get("moments")),
         small_sample=_read_means(item["small_sample"]) if item.get("small_sample") else None,
+        first_stage=_read_arrays(FirstStage, item.get("first_stage")),
         corrections=_read_arrays(Corrections, item.get("corrections")),
     )
 

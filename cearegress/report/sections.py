@@ -1,6 +1,7 @@
 """The tables of a summary."""
 
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from cearegress.decision import comparisons
 from cearegress.decision.acceptability import ceac_table
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.frontier import frontier_table
+from cearegress.decision.instrumented import by_assignment
 from cearegress.inference.combinations import Scalar, standardised
 from cearegress.inference.freedom import degrees
-from cearegress.inference.intervals import interval, pvalue
+from cearegress.inference.intervals import ANDERSON_RUBIN, interval, pvalue
 from cearegress.report import numbers
 from cearegress.report.description import Coefficients, Description
 from cearegress.report.text_table import Table
@@ -24,6 +26,7 @@ METHOD_NAMES = {
     "fieller": "Fieller",
     "exact": "ratio of normals",
     "small-sample": "small-sample",
+    "anderson-rubin": "Anderson-Rubin",
     "profile": "profile likelihood",
     "credible": "credible",
     "percentile": "bootstrap percentile",
@@ -35,6 +38,10 @@ SMALL_SAMPLE_NOTE = (
     "Small-sample intervals use Student's t, with degrees of freedom that allow for the design "
     "(Bell and McCaffrey 2002), and are widened on the side towards which the estimate is skewed."
 )
+ITT_NOTE = (
+    "Both increments are those by intention to treat, divided by the share of compliers. So the "
+    "ICER, its set and the probability of being cost-effective are the intention-to-treat ones."
+)
 
 
 def _rows(frame: pd.DataFrame) -> Iterable[Any]:
@@ -44,6 +51,11 @@ def _rows(frame: pd.DataFrame) -> Iterable[Any]:
 def versus(means: ArmMeans, arm: Hashable) -> str:
     """The name of a comparison."""
     return f"{arm} vs {means.arms[0]}"
+
+
+def unit_of(means: ArmMeans) -> str:
+    """Whom a mean is of."""
+    return "complier" if means.first_stage else "patient"
 
 
 def control_name(means: ArmMeans) -> str:
@@ -152,7 +164,7 @@ def arm_means(description: Description, means: ArmMeans, alpha: float) -> Table:
     if raw is not None and not np.allclose(raw.values, means.values, rtol=1e-9, atol=0):
         header += ("Raw cost", "Raw effect")
         rows = [(*row, cost(c), effect(e)) for row, (c, e) in zip(rows, raw.values[0], strict=True)]
-    return Table("Mean cost and effect per patient", header, tuple(rows))
+    return Table(f"Mean cost and effect per {unit_of(means)}", header, tuple(rows))
 
 
 def increments(means: ArmMeans, method: str, alpha: float) -> Table:
@@ -205,7 +217,8 @@ def icers(
                 )
             )
     header = ("Comparison", "ICER", f"{numbers.level(alpha)} confidence set", "Quadrant")
-    title = f"Incremental cost-effectiveness ratio ({METHOD_NAMES[method]})"
+    name = METHOD_NAMES["fieller" if method == ANDERSON_RUBIN else method]
+    title = f"Incremental cost-effectiveness ratio ({name})"
     return Table(title, header, tuple(rows))
 
 
@@ -241,6 +254,30 @@ def net_benefit(means: ArmMeans, wtp: Array, method: str, alpha: float) -> Table
     )
     header = ("Comparison", "WTP", "INB", "SE", f"{numbers.level(alpha)} CI", "p", "P(CE)")
     return Table(f"Incremental net benefit ({METHOD_NAMES[method]} intervals)", header, rows)
+
+
+def intention_to_treat(
+    means: ArmMeans,
+    wtp: Array | None,
+    alpha: float,
+    limits: Callable[[numbers.Format, float, float], str] = numbers.limits,
+) -> Table:
+    """The effects of being assigned, which stand beside the compliers'."""
+    assert means.first_stage is not None
+    pair = by_assignment(means).increment(1, 0)
+    share = replace(means.first_stage.within(0).scalar(0, 0, 1), df=pair.fewest_df)
+    items = {"Share treated": share, "Cost": pair.scalar(1, 0), "Effect": pair.scalar(0, 1)}
+    for value in [] if wtp is None else wtp.tolist():
+        items[f"Net benefit at {numbers.money(value)}"] = pair.scalar(-1, value)
+    rows = []
+    for name, item in items.items():
+        number = numbers.to_precision_of([max(item.se, 1e-3 * (item is share))], 2)
+        span = limits(number, *interval(item, "wald", alpha))
+        rows.append((name, number(item.value), number(item.se), span))
+    header = ("Difference", "Estimate", "SE", f"{numbers.level(alpha)} CI")
+    return Table(
+        f"Intention to treat: assigned to {versus(means, means.arms[1])}", header, tuple(rows)
+    )
 
 
 def all_arms(means: ArmMeans, wtp: Array | None) -> Table:

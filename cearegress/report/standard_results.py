@@ -12,7 +12,7 @@ from cearegress.decision.acceptability import ceac_table
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.labels import arm_index
 from cearegress.report import numbers
-from cearegress.report.sections import control_name
+from cearegress.report.sections import control_name, unit_of
 from cearegress.report.text_table import Table
 from cearegress.report.wording import Wording, capital, ratio, set_in_words, span
 
@@ -94,7 +94,11 @@ def formatted(
         add(name + ", adjusted" * (f"raw_{key}" in frame), lambda r: number(r[key]), records[:, 0])
 
     if means.counts is not None:
-        add("Patients", lambda row: f"{row['n']:,}", records[:, 0])
+        add(
+            "Patients who received it" if means.first_stage else "Patients",
+            lambda row: f"{row['n']:,}",
+            records[:, 0],
+        )
         levels(units.of_money("Mean cost"), "cost", wording.money)
         levels(units.mean_effect, "effect", lambda x: wording.effect(-x if units.avoided else x))
     compared = records[1:, 0]
@@ -110,5 +114,7 @@ def formatted(
     subject = "".join(f", {n} {v}" for n, v in zip(means.by, means.groups[group], strict=True))
     header = ("", control_name(means), *map(str, means.arms[1:]))
     return Table(
-        capital(f"costs, effects and net benefit per patient{subject}"), header, tuple(lines)
+        capital(f"costs, effects and net benefit per {unit_of(means)}{subject}"),
+        header,
+        tuple(lines),
     )

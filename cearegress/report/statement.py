@@ -9,6 +9,7 @@ import pandas as pd
 from cearegress._arrays import Array
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.inference.confidence_set import WHOLE_LINE
+from cearegress.report.sections import unit_of
 from cearegress.report.standard_results import interval_word
 from cearegress.report.wording import Wording, capital, percent, ratio, set_in_words, span
 
@@ -30,8 +31,8 @@ def statement(
         cost = _estimate(first, "delta_cost", wording.amount, f"{level} ")
         effect = _estimate(first, "delta_effect", wording.effect)
         sentences = [
-            f"Comparing {arm} with {means.arms[0]}, the difference in mean cost per patient was "
-            f"{cost}, and in {units.gained} {effect}.",
+            f"Comparing {arm} with {means.arms[0]}, the difference in mean cost per "
+            f"{unit_of(means)} was {cost}, and in {units.gained} {effect}.",
             *_ratio_sentences(str(arm), first, wording, interval_word(means, alpha)),
         ]
         for value, row in zip(wtp, rows, strict=True):

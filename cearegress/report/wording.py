@@ -27,6 +27,8 @@ def capital(text: str) -> str:
 
 def span(number: Format, lower: float, upper: float) -> str:
     """An interval."""
+    if (lower, upper) == (-math.inf, math.inf):
+        return "no finite limits"
     return "not estimable" if math.isnan(lower) else f"{number(lower)} to {number(upper)}"
 
 

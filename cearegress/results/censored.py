@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from cearegress._arguments import strict_keywords
-from cearegress.data.censoring import CensoringPlan
+from cearegress.data.censoring import CENSORING, CensoringPlan
+from cearegress.data.sample import Layout
 from cearegress.decision.labels import make_index
 from cearegress.estimation.censoring import CensoredArm
 from cearegress.exceptions import CEAError
@@ -31,6 +32,13 @@ def censoring_facts(plan: CensoringPlan) -> dict[str, str]:
         return {"Censoring": "on the outcomes' own scales"} if plan.kind else {}
     effect = "" if plan.longest is None else "; the effect is restricted survival"
     return {"Censoring": f"loss to follow-up, horizon {plan.horizon:g}{effect}"}
+
+
+def cox_sentence(layout: Layout) -> str:
+    """How the chances of escaping censoring were found, if they depend on covariates."""
+    if CENSORING not in layout.equations:
+        return ""
+    return " Those chances came from a Cox model on baseline covariates, stratified by arm."
 
 
 class CensoredResults(CEResults):

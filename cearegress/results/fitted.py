@@ -489,6 +489,10 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         """The model in a paper's words, without names from the library."""
         return ""
 
+    def _estimand(self) -> str:
+        """The patients whom the means describe, if they are not averaged predictions."""
+        return ""
+
     def _errors_sentence(self) -> str:
         """The sentence on the standard errors, for `_method`. Clusters get theirs elsewhere."""
         if self._fit.clusters or self._posterior:
@@ -517,6 +521,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
             tables=self._tables(),
             notes=(*own.notes, *self._uncertainty.notes()),
             joint=self._joint,
+            estimand=self._estimand(),
             method=self._method() and self._method() + self._errors_sentence(),
         )
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from cearegress._arguments import check_count, check_seed, check_wtp, strict_keywords
 from cearegress._arrays import Array, Seed
 from cearegress.data.subgroups import By
-from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.decision.arm_means import ArmMeans, Draws, FirstStage
 from cearegress.decision.coverage import CellMoments
 from cearegress.decision.labels import make_index
 from cearegress.decision.pooled_draws import mixed_replicates
@@ -19,7 +19,12 @@ from cearegress.estimation.model_core import ModelCore
 from cearegress.exceptions import CEAError, DesignWarning, warn
 from cearegress.inference.combinations import Joint, Scalar
 from cearegress.inference.freedom import BarnardRubin, Freedom
-from cearegress.inference.intervals import ANALYTIC_METHODS, BOOTSTRAP_METHODS, SMALL_SAMPLE
+from cearegress.inference.intervals import (
+    ANALYTIC_METHODS,
+    ANDERSON_RUBIN,
+    BOOTSTRAP_METHODS,
+    SMALL_SAMPLE,
+)
 from cearegress.inference.rubin import rubin
 from cearegress.inference.small_sample import averaged
 from cearegress.report.text_table import Table
@@ -203,7 +208,8 @@ class PooledResults(PooledParameters, PooledPredictions):
     @property
     def _methods(self) -> tuple[str, ...]:
         own = self._members[0]._methods
-        return own if self._posterior else (*ANALYTIC_METHODS, SMALL_SAMPLE, "percentile")
+        poolable = (*ANALYTIC_METHODS, SMALL_SAMPLE, ANDERSON_RUBIN, "percentile")
+        return own if self._posterior else tuple(name for name in own if name in poolable)
 
     def _for_method(self, method: str | None, *args: Any, **kwargs: Any) -> tuple[Self, str]:
         lacking = method in ("profile", *BOOTSTRAP_METHODS) and method not in self._methods
@@ -340,6 +346,11 @@ class PooledResults(PooledParameters, PooledPredictions):
             mixed = Draws(mixed_replicates(estimates, replicates))
         if corrections := [part.corrections for part in parts if part.corrections]:
             first = replace(first, corrections=averaged(corrections))
+        if stages := [astuple(part.first_stage) for part in parts if part.first_stage]:
+            pooled = rubin(
+                np.array([x for x, _ in stages]), np.array([v for _, v in stages]), np.inf
+            )
+            first = replace(first, first_stage=FirstStage(*pooled[:2]))
         return replace(
             first, counts=counts, values=values, covariance=covariance, df=freedom, draws=mixed
         )

@@ -16,7 +16,12 @@ from cearegress.decision.bands import simultaneous_limits
 from cearegress.decision.frontier import frontier_table
 from cearegress.exceptions import CEAError, UnboundedSetWarning, warn
 from cearegress.inference.confidence_set import UNKNOWN
-from cearegress.inference.intervals import ALTERNATIVES, RATIO_ONLY_METHODS, interval
+from cearegress.inference.intervals import (
+    ALTERNATIVES,
+    ANDERSON_RUBIN,
+    RATIO_ONLY_METHODS,
+    interval,
+)
 from cearegress.report.narrative import summarise
 from cearegress.report.record import write_record
 from cearegress.report.summary import CESummary
@@ -785,7 +790,7 @@ class PostEstimation(Source):
         ratio = target in ("icer", "rce")
         source, chosen = self._for_method(chosen, ratio, reps, rng, n_jobs, progress)
         if target == "params":
-            parameters = source._parameters(chosen)
+            parameters = source._parameters("wald" if chosen == ANDERSON_RUBIN else chosen)
             limits = [interval(item, chosen, alpha) for item in parameters.values()]
             return pd.DataFrame(limits, index=list(parameters))
         asked = Asked(target != "rce", target == "increments", ratio, values)
@@ -800,7 +805,7 @@ class PostEstimation(Source):
             table = comparisons.icer_table(means, chosen, alpha)
         else:
             table = comparisons.rce_table(means, chosen, alpha, contrast=False)
-        if ratio:
+        if "confidence_set" in table:
             _warn_of_hulls(table["confidence_set"], target)
         return table[["lower", "upper"]].set_axis([0, 1], axis=1)
 

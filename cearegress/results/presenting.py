@@ -117,7 +117,10 @@ class Presentation:
 
     def statement(self) -> list[Item]:
         if len(self.means.arms) > 1:
-            return [*statement(self.means, self.main_frame, self.wtp, self.alpha, self.wording)]
+            text = statement(self.means, self.main_frame, self.wtp, self.alpha, self.wording)
+            if estimand := self.description.estimand:
+                text[0] = f"These results are for {estimand}. {text[0]}"
+            return [*text, *[sections.ITT_NOTE] * bool(self.means.first_stage)]
         own = self.results.means(method=self.methods[0], alpha=self.alpha).iloc[0]
         ratio = self.results.rce(self.method, alpha=self.alpha).iloc[0]
         cost, effect = (own[[key, f"{key}_lower", f"{key}_upper"]] for key in ("cost", "effect"))
@@ -168,6 +171,9 @@ class Presentation:
             note += " A negative limit stands for an arm that is dominant, or dominated."
         lead = "gives the main results"
         items: list[Item] = [Exhibit(self.tables(frame)[0], lead, note)]
+        if self.means.first_stage:
+            table = sections.intention_to_treat(self.means, self.wtp, self.alpha, span)
+            items.append(Exhibit(table, "gives the results by intention to treat"))
         if len(self.means.arms) > 2:
             lead = "compares each arm that is not dominated with the next cheaper one"
             items.append(Exhibit(sections.all_arms(self.means, None), lead))

@@ -17,6 +17,7 @@ from cearegress.exceptions import CEAError, UnavailableError
 from cearegress.inference.combinations import Joint, Scalar
 from cearegress.inference.intervals import (
     ANALYTIC_METHODS,
+    ANDERSON_RUBIN,
     BOOTSTRAP_METHODS,
     SMALL_SAMPLE,
     STUDENTISED_METHODS,
@@ -159,6 +160,7 @@ class Estimates(Reporting):
     def _methods(self) -> tuple[str, ...]:
         overall = self._arm_means(())
         analytic = (*ANALYTIC_METHODS, *[SMALL_SAMPLE] * bool(overall.small_sample))
+        analytic += (ANDERSON_RUBIN,) if overall.first_stage else ()
         if (draws := overall.draws) is None:
             return analytic
         if draws.posterior:
@@ -179,7 +181,7 @@ class Estimates(Reporting):
 
     def _arm_means(self, by: tuple[Hashable, ...], studentised: bool = False) -> ArmMeans:
         means = self._known.get(by)
-        if by and self._known[()].counts is None:
+        if by and means is None and not self._described.estimand and self._known[()].counts is None:
             raise CEAError("Published increments have no subgroups. Call from_summary for each.")
         if means is None or (studentised and means.draws and means.draws.covariances is None):
             raise CEAError(

@@ -17,7 +17,9 @@ from cearegress._arguments import (
     strict_keywords,
 )
 from cearegress.data.subgroups import By, by_columns
+from cearegress.decision.instrumented import by_assignment
 from cearegress.exceptions import CEAError, CEAWarning
+from cearegress.report.description import Description
 from cearegress.report.documents.content import Document, Figure
 from cearegress.report.plots.style import Units
 from cearegress.report.standard_results import standard_table
@@ -139,6 +141,39 @@ class Reporting(Subgrouping, FurtherResearch):
             check_number("price", price[a] if isinstance(price, Mapping) else price) for a in arms
         ]
         return table.add(prices, axis=0).assign(price=prices)[["price", *table]]
+
+    @strict_keywords
+    def intention_to_treat(self, by: By = None) -> Any:
+        """For `ComplierCEModel`, the effects of being assigned, whatever patients then received.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Columns that define subgroups, for which the result is then asked with the same ``by``.
+
+        Returns
+        -------
+        Estimates
+            The increments, with the same covariates and kind of covariance, and every table and
+            plot that follows from them.
+
+        Examples
+        --------
+        >>> import cearegress as cea
+        >>> trial = cea.datasets.simulate_noncompliance(rng=1)
+        >>> res = cea.ComplierCEModel.from_formula(
+        ...     "cost + qaly ~ received + x", trial, treatment="received", assigned="assigned"
+        ... ).fit()
+        >>> res.intention_to_treat().inb(20_000)[["estimate", "lower", "upper"]].round()
+        @@
+        """
+        from cearegress.results.published import Estimates  # which derives from this class
+
+        own, groupings = self._description, dict.fromkeys([(), by_columns(by)])
+        described = Description(
+            "Intention to treat", treatment=own.treatment, estimand="all patients, as assigned"
+        )
+        return Estimates(described, [by_assignment(self._arm_means(x)) for x in groupings])
 
     def _figures(self, wtp: float, units: Units) -> list[Figure]:
         """Extra figures for a report, such as a model's diagnostics. Subclasses supply them."""

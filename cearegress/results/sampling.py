@@ -49,7 +49,13 @@ class SamplingDistribution:
             return (*ANALYTIC_METHODS, SMALL_SAMPLE, "percentile")
         profiled = self.model.has_surface and self.fit.llf is not None and not self.fit.clusters
         profile = ("profile",) if profiled else ()
-        return (*ANALYTIC_METHODS, SMALL_SAMPLE, *profile, *BOOTSTRAP_METHODS)
+        return (
+            *ANALYTIC_METHODS,
+            SMALL_SAMPLE,
+            *self.model.further_methods,
+            *profile,
+            *BOOTSTRAP_METHODS,
+        )
 
     def bootstrap(self, seed: int) -> Bootstrap:
         return Bootstrap(self.estimator, len(self.fit.params), seed, self.n_jobs, self.progress)
@@ -79,10 +85,14 @@ class SamplingDistribution:
         found = self.estimator.means(groups, self.fit.params[None], None)
         means = labelled_means(self.model.sample, groups, found.values[0], found.covariance()[0])
         sampled = None if draws is None else Draws(draws, covariances, *found.influence_moments())
-        return replace(means, df=found.freedom(self.fit.df), draws=sampled)
+        return replace(
+            means, df=found.freedom(self.fit.df), draws=sampled, first_stage=found.first_stage()
+        )
 
     def with_unknown_variances(self, means: ArmMeans, groups: Subgroups) -> ArmMeans:
         """Mark the means whose variance would have to come from residuals that do not exist."""
+        if not self.model.averages_predictions:  # such a model checks its own subgroups
+            return means
         if groups.fixed or (self.fit.settings.cov_type in MODEL_BASED and self.replicates is None):
             return means
         counted, parts = self.model.outcome_weights() > 0, self.model.parts()
@@ -105,14 +115,15 @@ class SamplingDistribution:
         model, fit = self.model, self.fit
         residuals = (model.raw_outcomes(fit) - model.fitted_means(fit)) / model.link_slopes(fit)
         known = np.where(model.outcome_weights() > 0, residuals, np.nan)
-        return Corrector(self.estimator, fit.params, known)
+        own, cluster = self.estimator, model.patients.cluster
+        information = own.patient_information(fit.params) if cluster is None else None
+        return Corrector(own.working_rows(fit.params), cluster, known, information)
 
     def small_sample_means(self, groups: Subgroups) -> ArmMeans:
         """The arm means with the covariance and the corrections of the small-sample method."""
         own, params = self._leverage_corrected, self.fit.params
         means = own.with_unknown_variances(own.means(groups, False), groups)
-        slopes = own.estimator.means(groups, params[None], None).jacobian
-        corrections = own._corrector().of_means(slopes.reshape(*means.values.shape, -1))
+        corrections = own.estimator.means(groups, params[None], None).corrections(own._corrector)
         return replace(means, corrections=corrections)
 
     def small_sample_parameters(self) -> tuple[Array, Corrections]:

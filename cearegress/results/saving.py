@@ -19,7 +19,7 @@ from cearegress.data.factors import Factor
 from cearegress.data.portable.plain import Codec
 from cearegress.data.portable.references import Reference
 from cearegress.data.sample import Equation, Layout, Patients, Sample
-from cearegress.decision.arm_means import ArmMeans, Draws
+from cearegress.decision.arm_means import ArmMeans, Draws, FirstStage
 from cearegress.decision.coverage import CellMoments
 from cearegress.estimation.fit import Account, Clusters, Equations, Fit, Posterior, Settings
 from cearegress.estimation.model_core import ModelCore
@@ -38,7 +38,7 @@ _PACKED: ContextVar[list[Layout] | None] = ContextVar("packed", default=None)
 _SHARED_RECORDS = (
     *(Sample, Layout, Patients, Equation, Product, Factor, Reference),
     *(Fit, Settings, Account, Equations, Clusters, Posterior),
-    *(Replicates, ArmMeans, Draws, Satterthwaite, CellMoments, Corrections),
+    *(Replicates, ArmMeans, Draws, Satterthwaite, CellMoments, Corrections, FirstStage),
 )
 Upgrade = Callable[
     [type[ModelCore], Sample, dict[str, Any], dict[str, Any] | None], tuple[Sample, Any, Fit | None]

@@ -19,6 +19,7 @@ from cearegress.exceptions import CEAError, CoverageWarning, DesignWarning, Misf
 from cearegress.inference.combinations import Scalar
 from cearegress.inference.intervals import (
     ANALYTIC_METHODS,
+    ANDERSON_RUBIN,
     BOOTSTRAP_METHODS,
     RATIO_ONLY_METHODS,
     SMALL_SAMPLE,
@@ -111,6 +112,8 @@ class Source:
         raise NotImplementedError
 
     def _default_method(self, ratio: bool) -> str:
+        if ANDERSON_RUBIN in self._methods:
+            return ANDERSON_RUBIN
         return "credible" if self._posterior else "fieller" if ratio else "wald"
 
     def _for_method(
@@ -176,6 +179,11 @@ class Source:
     def _along(self, by: By, at: Grid, method: str, wtp: Array) -> ArmMeans:
         """`_judged` for net benefit at fixed values of covariates."""
         model, names = self._model_for("at="), by_columns(by)
+        if self._description.estimand:
+            raise CEAError(
+                "These means are not averaged predictions, so they cannot be moved to fixed "
+                "values. Cut the covariate into bands, with subgroups(cuts=)."
+            )
         if method == "profile":
             raise CEAError("at= has no profile intervals. Use 'small-sample', or a bootstrap.")
         base, means = self._grouped(names, method), self._means_at(names, at, method)
@@ -219,7 +227,8 @@ class Source:
 
     def _design_problems(self, means: ArmMeans, compared: bool) -> list[str]:
         """Why the formulas, or the patients, cannot give each subgroup its own results."""
-        description = self._description
+        if (description := self._description).estimand:
+            return []
         names = tuple(name for name in means.by if compared or name not in description.covariates)
         problem = self._fixed_effect_problem(names) or self._one_sided_problem(means.by, compared)
         problems = [problem] if problem else []
@@ -243,7 +252,7 @@ class Source:
     def _fixed_effect_problem(self, names: tuple[Hashable, ...]) -> str | None:
         description = self._description
         fixed = [name for name in names if name not in description.modifiers]
-        if not fixed:
+        if not fixed or description.estimand:
             return None
         subject = "the means" if description.treatment is None else "the treatment effect"
         return (

@@ -55,17 +55,24 @@ class WeightedRegression:
             len(self.curve.cases), -1
         )
 
+    def coefficients(self) -> list[Array]:
+        """Each period's, shaped (batch, outcomes, columns)."""
+        return [step for _, step in self._solutions]
+
+    def period(self, period: int) -> PeriodFit:
+        """One period's fit, patient by patient."""
+        (inverse, step), weights = self._solutions[period], self.curve.weights(self.ends[period])
+        pulls = inverse @ self.basis
+        pulls *= weights[:, None]
+        residuals = -step @ self.basis
+        for outcome, values in enumerate(self.values):
+            residuals[:, outcome] += values[period]
+        leverage = np.einsum("bkn,kn->bn", pulls, self.basis)
+        return PeriodFit(self.ends[period], weights, pulls, leverage, residuals)
+
     def periods(self) -> Iterator[PeriodFit]:
-        """Each period's fit, patient by patient."""
-        for period, (inverse, step) in enumerate(self._solutions):
-            weights = self.curve.weights(self.ends[period])
-            pulls = inverse @ self.basis
-            pulls *= weights[:, None]
-            residuals = -step @ self.basis
-            for outcome, values in enumerate(self.values):
-                residuals[:, outcome] += values[period]
-            leverage = np.einsum("bkn,kn->bn", pulls, self.basis)
-            yield PeriodFit(self.ends[period], weights, pulls, leverage, residuals)
+        """Every period's."""
+        return map(self.period, range(len(self.ends)))
 
     def influence(self, cov_type: str) -> Array:
         """Each patient's influence on `fit`, shaped (batch, coefficients, patients)."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from cearegress._arguments import check_choice, check_count, check_seed, strict_keywords
 from cearegress._arrays import Array, Seed
-from cearegress.data.censoring import CensoringColumns, CensoringPlan
+from cearegress.data.censoring import CENSORING, CensoringColumns, CensoringPlan
 from cearegress.data.follow_up import Censoring
 from cearegress.data.formula import OUTCOMES, Formula
 from cearegress.data.sample import Sample
@@ -75,6 +75,8 @@ class CensoredCostRegression(FrequentistModel):
     observed : dict, optional
         In place of ``time`` and ``event``: under "cost", "effect" or both, a vector that is 1 where
         the value is whole, and 0 where it is censored on its own scale.
+    censoring : array_like, optional
+        Baseline covariates on which loss to follow-up depends, for a Cox model of it.
 
     References
     ----------
@@ -124,10 +126,11 @@ class CensoredCostRegression(FrequentistModel):
         periods: Mapping[str, Any] | None = None,
         cuts: Sequence[float] | None = None,
         observed: Mapping[str, Any] | None = None,
+        censoring: Any = None,
     ) -> None:
-        censoring = Censoring(time, event, horizon, strata, observed, periods, cuts)
+        follow_up = Censoring(time, event, horizon, strata, observed, periods, cuts, censoring)
         self.attach(
-            *censoring.from_arrays(
+            *follow_up.from_arrays(
                 endog, exog, treatment=treatment, control=control, missing=missing, weights=weights
             )
         )
@@ -151,6 +154,7 @@ class CensoredCostRegression(FrequentistModel):
         periods: Mapping[str, Sequence[Hashable]] | None = None,
         cuts: Sequence[float] | None = None,
         observed: Mapping[str, Hashable] | None = None,
+        censoring: str | None = None,
     ) -> Self:
         """Build the model from formulas and a DataFrame.
 
@@ -190,6 +194,9 @@ class CensoredCostRegression(FrequentistModel):
         observed : dict, optional
             In place of ``time`` and ``event``: under "cost", "effect" or both, a column that is 1
             where the value is whole, and 0 where it is censored on its own scale.
+        censoring : str, optional
+            Baseline covariates on which loss to follow-up depends, as in ``"~ age + sex"``. The
+            weights then come from a Cox model, stratified by arm and by any ``strata``.
 
         Returns
         -------
@@ -223,9 +230,9 @@ class CensoredCostRegression(FrequentistModel):
         arm
         1    5042.41   884.49    0.59       0.13
         """
-        censoring = Censoring(time, event, horizon, strata, observed, periods, cuts)
+        follow_up = Censoring(time, event, horizon, strata, observed, periods, cuts, censoring)
         return cls.from_sample(
-            *censoring.from_formula(
+            *follow_up.from_formula(
                 formula,
                 data,
                 treatment=treatment,
@@ -326,6 +333,8 @@ class CensoredCostRegression(FrequentistModel):
         1    4820.43   925.01    0.58       0.13
         """
         by_weights = check_choice("method", method, _COV_TYPES) == "ipcw"
+        if not by_weights and CENSORING in self.layout.equations:
+            raise CEAError("Buckley-James uses no model of censoring. Use 'ipcw' with censoring=.")
         if reps is not None and (by_weights or cov_type == "classical"):
             raise CEAError("reps is for Buckley-James's bootstrap covariance. Call bootstrap().")
         settings = Settings(

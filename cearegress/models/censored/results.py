@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from cearegress.data.censoring import CENSORING
 from cearegress.data.formula import OUTCOMES
 from cearegress.estimation.censoring import CensoredArm
 from cearegress.exceptions import UnavailableError
-from cearegress.results.censored import CensoredResults, censoring_facts
+from cearegress.results.censored import CensoredResults, censoring_facts, cox_sentence
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class CensoredCostResults(CensoredResults):
         return (
             "Cost and effect were analysed by linear regressions in which complete patients were "
             f"weighted by the inverse of their chance of escaping censoring{periods}."
+            + cox_sentence(self.model.layout)
         )
 
     def _facts(self) -> dict[str, str]:
@@ -70,6 +72,7 @@ class CensoredCostResults(CensoredResults):
         if self.method == "ipcw":
             kind = "simple" if plan.cuts is None else f"partitioned into {len(plan.cuts)} periods"
             estimator = f"inverse probability of censoring weights, {kind}"
+            estimator += ", from a Cox model" * (CENSORING in self.model.layout.equations)
             errors = f"influence function ({self.cov_type}), allowing for the censoring curves"
         else:
             estimator = "Buckley-James; " + ", ".join(

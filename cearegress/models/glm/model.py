@@ -8,15 +8,14 @@ import numpy as np
 
 from cearegress._arguments import check_count, strict_keywords
 from cearegress._arrays import Array
-from cearegress.data.formula import OUTCOMES, Formula
+from cearegress.data.formula import Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
 from cearegress.estimation.estimator import Solution
+from cearegress.estimation.families import Family, GLMOptions, QuasiFamily, describe_family
 from cearegress.estimation.fit import Fit, Settings
-from cearegress.exceptions import ConvergenceError
+from cearegress.estimation.quasi_likelihood import GLMEstimator
 from cearegress.models.base import FrequentistModel
-from cearegress.models.glm.estimator import GLMEstimator
-from cearegress.models.glm.families import Family, GLMOptions, QuasiFamily, describe_family
 from cearegress.models.glm.results import GLMCEResults
 from cearegress.results.wrapper import CEResultsWrapper
 
@@ -244,14 +243,7 @@ class GLMCEModel(FrequentistModel):
 
     def solve(self, settings: Settings) -> Solution:
         estimator = GLMEstimator(self.layout, self.patients, self.families, settings)
-        parts = estimator.first_fit()
-        for key, part in zip(OUTCOMES, parts, strict=True):
-            if np.isnan(part).any():
-                raise ConvergenceError(
-                    f"The {key} equation did not converge. A category whose outcomes are all zero "
-                    "(or all one) has an infinite coefficient: merge it, or change the link."
-                )
-        return Solution(estimator, np.concatenate(parts))
+        return Solution(estimator, estimator.checked_fit())
 
     def link_slopes(self, fit: Fit) -> Array:
         etas = super().predict_rows(fit.params, self.patients.exog, None).T

@@ -11,12 +11,12 @@ from cearegress.data.checks import check_full_rank, check_residual_variation
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
+from cearegress.estimation.families import QuasiFamily
 from cearegress.estimation.fit import Settings
 from cearegress.estimation.predictor import DesignPredictor
-from cearegress.exceptions import DataError
+from cearegress.exceptions import ConvergenceError, DataError
 from cearegress.inference.optimise import maximise
 from cearegress.inference.sandwich import Linearisation
-from cearegress.models.glm.families import QuasiFamily
 
 # Information is about 1 for each patient. Below this, a coefficient is diverging to infinity.
 _VANISHED = 1e-6
@@ -49,13 +49,13 @@ class Equation:
         self.transform = (
             whitener * np.sqrt(len(design)) * spread / abs(family.link.inverse_deriv(self._level))
         )
-        self._basis = design @ self.transform
+        self.basis = design @ self.transform
         self._dispersion = spread**2 / family.variance(mean)[0]
 
     @np.errstate(all="ignore")
     def terms(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """Each patient's quasi-likelihood, its slope, and its observed and expected curvature."""
-        eta = self._level + x @ self._basis.T
+        eta = self._level + x @ self.basis.T
         link = self.family.link
         scale = self.weights / self._dispersion
         mu, slope = self.family.mean(eta), link.inverse_deriv(eta)
@@ -65,7 +65,7 @@ class Equation:
         return scale * self.family.quasi_likelihood(self._y, mu), pull * slope, observed, expected
 
     def gram(self, weights: Array) -> Array:
-        return (self._basis.T * weights[:, None]) @ self._basis
+        return (self.basis.T * weights[:, None]) @ self.basis
 
     def locate(self, params: Array) -> Array:
         return linalg.solve_triangular(self.transform, (params[:, self.span] - self.origin).T).T
@@ -77,7 +77,7 @@ class Equation:
         def objective(x: Array, which: Array, order: int) -> tuple[Array, Array, Array]:
             own = cases[which]
             value, slope, observed, _ = (np.where(own > 0, own * t, 0.0) for t in self.terms(x))
-            return (value - own * offset).sum(axis=1), slope @ self._basis, self.gram(observed)
+            return (value - own * offset).sum(axis=1), slope @ self.basis, self.gram(observed)
 
         starts = np.repeat(start, len(cases), axis=0)
         free = np.full(starts.shape, np.inf)
@@ -86,21 +86,27 @@ class Equation:
         identified = np.linalg.eigvalsh(information)[:, 0] > _VANISHED
         return np.where(identified[:, None], self.origin + found.x @ self.transform.T, np.nan)
 
-    def linearise(self, params: Array, cases: Array, cov_type: str) -> tuple[Array, Array]:
-        """The bread, and each patient's score shaped (batch, patients, terms)."""
+    def parts(self, params: Array, cases: Array, levered: bool) -> tuple[Array, Array, Array]:
+        """The bread; what multiplies a patient's row of ``basis`` in their score; and leverages."""
         _, slope, observed, expected = (
             np.where(cases > 0, t, 0.0) for t in self.terms(self.locate(params))
         )
-        patients, terms = self._basis.shape
+        inverse, leverage = np.linalg.inv(self.gram(cases * observed)), np.zeros_like(slope)
+        if levered:
+            alike = np.array_equal(observed, expected)
+            fisher = inverse if alike else np.linalg.inv(self.gram(cases * expected))
+            leverage = expected * np.einsum("bnk,nk->bn", self.basis @ fisher, self.basis)
+        return self.transform @ inverse, slope, leverage
+
+    def linearise(self, params: Array, cases: Array, cov_type: str) -> tuple[Array, Array]:
+        """The bread, and each patient's score shaped (batch, patients, terms)."""
+        bread, slope, leverage = self.parts(params, cases, cov_type in ("HC2", "HC3"))
+        patients, terms = self.basis.shape
         if cov_type == "HC1":
             slope = slope * np.sqrt(patients / (patients - terms))
         elif cov_type != "HC0":
-            directions = self._basis @ np.linalg.inv(self.gram(cases * expected))
-            slope = slope * leverage_inflation(
-                cov_type, expected * (directions * self._basis).sum(axis=-1)
-            )
-        bread = self.transform @ np.linalg.inv(self.gram(cases * observed))
-        return bread, slope[..., None] * self._basis
+            slope = slope * leverage_inflation(cov_type, leverage)
+        return bread, slope[..., None] * self.basis
 
 
 class LinkPredictor(DesignPredictor):
@@ -145,7 +151,7 @@ class GLMEstimator(SmoothEstimator):
         params: Array | None = None,
     ) -> None:
         super().__init__(layout, patients)
-        self._equations = [
+        self.sides = [
             Equation(key, layout, patients, f) for key, f in zip(OUTCOMES, families, strict=True)
         ]
         self.predictor = LinkPredictor(layout, patients, families)
@@ -153,20 +159,26 @@ class GLMEstimator(SmoothEstimator):
         self._params = params
         self._everybody = np.ones((1, len(patients)))
 
-    def first_fit(self) -> list[Array]:
-        """Each equation's coefficients in the full sample, from which refits then start."""
+    def checked_fit(self) -> Array:
+        """The coefficients in the full sample, from which refits then start."""
         fits = [
             e.solve(self._everybody, np.zeros((1, len(e.origin))), 1e-13, self._settings.maxiter)
-            for e in self._equations
+            for e in self.sides
         ]
+        for key, fit in zip(OUTCOMES, fits, strict=True):
+            if np.isnan(fit).any():
+                raise ConvergenceError(
+                    f"The {key} equation did not converge. A category whose outcomes are all zero "
+                    "(or all one) has an infinite coefficient: merge it, or change the link."
+                )
         self._params = np.hstack(fits)[0]
-        return [fit[0] for fit in fits]
+        return self._params
 
     def refit(self, weights: Array) -> Array:
         assert self._params is not None
         parts = [
             e.solve(weights, e.locate(self._params[None]), 1e-9, self._settings.maxiter)
-            for e in self._equations
+            for e in self.sides
         ]
         params = np.hstack(parts)
         params[np.isnan(params).any(axis=1)] = np.nan
@@ -175,7 +187,7 @@ class GLMEstimator(SmoothEstimator):
     def linearise(self, params: Array, weights: Array | None) -> Linearisation:
         cases = self._everybody if weights is None else weights
         bread, scores = np.zeros((*params.shape, params.shape[1])), []
-        for equation in self._equations:
+        for equation in self.sides:
             bread[:, equation.span, equation.span], own = equation.linearise(
                 params, cases, self._settings.cov_type
             )
@@ -185,8 +197,8 @@ class GLMEstimator(SmoothEstimator):
 
     def working_regression(self, params: Array) -> WorkingRegression:
         """The weighted regressions of the last step of Fisher scoring."""
-        weights = np.column_stack([e.terms(e.locate(params[None]))[3][0] for e in self._equations])
-        sampling = self._equations[0].weights[:, None]
+        weights = np.column_stack([e.terms(e.locate(params[None]))[3][0] for e in self.sides])
+        sampling = self.sides[0].weights[:, None]
         variances = np.divide(sampling, weights, out=np.ones_like(weights), where=weights > 0)
         plain = super().working_regression(params)
         return replace(plain, weights=weights, spreads=np.sqrt(variances))
