@@ -46,7 +46,7 @@ def design_c(rng: np.random.Generator, randomised: bool = False) -> pd.DataFrame
 
 
 def in_hospitals(rng: np.random.Generator, whole: bool) -> pd.DataFrame:
-    """Design O in 40 hospitals, which differ in outcomes and in how often, or whether, they treat."""
+    """Design O in 40 hospitals, which differ in outcomes and in how often they treat."""
     data, site = design_o(rng), np.arange(1000) // 25
     level, habit, dear, well = rng.normal(size=(4, 40))[:, site]
     odds = -0.2 + 0.5 * data.x + 0.5 * data.b + 0.4 * data.x2 + 0.5 * (level + habit)
@@ -288,7 +288,7 @@ _NET = "Design and estimator, Samples, Bias (MC error), SD, Coverage, Failed"
 TABLES = {
     weighting: _NET,
     censoring: _NET,
-    compliers: "Patients, Compliers, Selection, Anderson-Rubin, Wald, ICER, Weak, Unbounded, Refused",
+    compliers: "Patients, Compliers, Selection, AR, Wald, ICER, Weak, Unbounded, Refused",
     further: "Design, Samples, Percent, Failed",
     speed: "Outcome models, cearegress, statsmodels, Ratio",
 }

@@ -165,7 +165,9 @@ class Reporting(Subgrouping, FurtherResearch):
         ...     "cost + qaly ~ received + x", trial, treatment="received", assigned="assigned"
         ... ).fit()
         >>> res.intention_to_treat().inb(20_000)[["estimate", "lower", "upper"]].round()
-        @@
+             estimate  lower  upper
+        arm
+        1      -114.0 -761.0  533.0
         """
         from cearegress.results.published import Estimates  # which derives from this class
 

@@ -120,7 +120,9 @@ class DoublyRobustCEModel(FrequentistModel):
     ...     study[["cost", "qaly"]], confounders, treatment=study["arm"], propensity=confounders
     ... ).fit()
     >>> res.increments()[["cost", "cost_se", "effect", "effect_se"]].round(2)
-    @@
+            cost  cost_se  effect  effect_se
+    arm
+    1    1805.26   263.95    0.05       0.01
     """
 
     results_class = DoublyRobustCEResults
@@ -238,7 +240,9 @@ class DoublyRobustCEModel(FrequentistModel):
         ...     treatment="arm", propensity="~ x + x2 + b",
         ... )
         >>> model.fit().inb(20_000)[["estimate", "lower", "upper"]].round()
-        @@
+             estimate   lower  upper
+        arm
+        1      -859.0 -1525.0 -192.0
         """
         _refuse_weights(weights, treatment)
         if propensity is None:
@@ -304,7 +308,9 @@ class DoublyRobustCEModel(FrequentistModel):
         ...     treatment="arm", propensity="~ x + x2 + b", estimand="ato",
         ... )
         >>> model.fit("ipw").inb(20_000)[["estimate", "lower", "upper"]].round()
-        @@
+             estimate   lower  upper
+        arm
+        1      -722.0 -1300.0 -144.0
         """
         method, maxiter = (
             check_choice("method", method, ("aipw", "ipw")),

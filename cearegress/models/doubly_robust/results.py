@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from cearegress._arguments import listing, strict_keywords
@@ -63,7 +64,11 @@ class DoublyRobustCEResults(CensoredResults):
         ...     "cost + qaly ~ arm * (x + x2 + b)", study, treatment="arm", propensity="~ x + b"
         ... ).fit()
         >>> res.balance().round(2)
-        @@
+                               before  after  imbalanced
+        arm against covariate
+        1   0       x            0.54   0.01       False
+                    b            0.18   0.00       False
+                    x2           0.41   0.42        True
         """
         names, model = by_columns(by), self.model
         found, labels = self._fit.details.balance, _EVERYBODY
@@ -105,7 +110,10 @@ class DoublyRobustCEResults(CensoredResults):
         ...     "cost + qaly ~ arm", study, treatment="arm", propensity="~ x + x2 + b"
         ... ).fit()
         >>> res.overlap()[["n", "effective_size", "median"]].round(2)
-        @@
+               n  effective_size  median
+        arm
+        0    488          392.26    0.58
+        1    512          466.79    0.52
         """
         found, labels = self._fit.details.overlap, _EVERYBODY
         if names := by_columns(by):
