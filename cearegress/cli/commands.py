@@ -27,6 +27,12 @@ from cearegress.results.subgrouping import joint_method
 
 _DEMO_WTP = 25_000
 _DEMO_SEED = 1
+_IMPLIED = {
+    "propensity": "doubly-robust",
+    "assigned": "complier",
+    "time": "censored",
+    "centre": "multicentre",
+}
 _READING_OPTIONS = (
     *("decimal", "separator", "encoding", "sheet", "header"),
     *("columns", "text", "codes", "skip"),
@@ -131,9 +137,8 @@ def _control(data: pd.DataFrame, treatment: str | None, text: str | None) -> Any
 
 
 def _fitted(arguments: Namespace, formula: Any, data: pd.DataFrame) -> Any:
-    name = arguments.model or (
-        "censored" if arguments.time else "multicentre" if arguments.centre else "sur"
-    )
+    implied = (name for flag, name in _IMPLIED.items() if getattr(arguments, flag))
+    name = arguments.model or next(implied, "sur")
     family = BUILT_IN[name]
     options = {
         key: value for key in _MODEL_OPTIONS if (value := getattr(arguments, key)) is not None
@@ -149,6 +154,8 @@ def _fitted(arguments: Namespace, formula: Any, data: pd.DataFrame) -> Any:
     if arguments.cluster:
         settings = {"cov_type": "cluster", "cov_kwds": {"groups": arguments.cluster}}
     control = _control(data, arguments.treatment, arguments.control)
+    if "treated" in options:
+        options["treated"] = _control(data, arguments.treatment, options["treated"])
     return family.model.from_formula(
         formula, data, treatment=arguments.treatment, control=control, **options
     ).fit(**settings)

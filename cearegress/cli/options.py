@@ -12,7 +12,8 @@ from cearegress.models.registry import BUILT_IN
 FLAGS = (
     *("decimal", "separator", "encoding", "sheet", "header", "treatment", "control", "wtp", "by"),
     *("time", "event", "horizon", "centre", "cost_family", "effect_family", "effect_ceiling"),
-    *("text", "codes", "columns", "missing", "skip"),
+    *("text", "codes", "columns", "missing", "skip", "propensity", "estimand", "treated", "trim"),
+    *("assigned", "censoring"),
 )
 _WTP_HELP = "willingness to pay for one unit of effect; may be repeated"
 _REPORT_HELP = "also write a .html, .docx, .xlsx, .md or .tex report"
@@ -70,7 +71,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add(
         "--model",
         choices=BUILT_IN,
-        help="by default sur; censored with --time; multicentre with --centre",
+        help="by default sur, or the one that --propensity, --assigned, --time or --centre needs",
     )
     add("--cost-family", metavar="NAME", help="for glm and copula")
     add("--effect-family", metavar="NAME", help="for glm and copula")
@@ -79,6 +80,16 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="follow-up time, for censoring")
     add("--event", metavar="COLUMN", help="1 if follow-up ended in death")
     add("--horizon", type=float, help="the time up to which totals count")
+    add("--censoring", metavar="FORMULA", help='what loss to follow-up depends on: "~ age"')
+    add("--propensity", metavar="FORMULA", help='the confounders, for doubly-robust: "~ age + sex"')
+    add("--estimand", choices=("ate", "att", "ato"), help="for doubly-robust (ate)")
+    add("--treated", metavar="LABEL", help="the arm that att describes")
+    add("--trim", metavar="CHANCE", type=float, help="leave out patients with a lower propensity")
+    add(
+        "--assigned",
+        metavar="COLUMN",
+        help="the randomised arm, if --treatment is the one received",
+    )
     add("--cluster", metavar="COLUMN", help="clustered standard errors")
     add("--centre", metavar="COLUMN", help="meta-analysis over centres")
     add("--weights", metavar="COLUMN", help="sampling weights; not for bayes or multicentre")

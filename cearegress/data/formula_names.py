@@ -1,20 +1,24 @@
 """The names in a formula, found without evaluating it."""
 
 import ast
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from cearegress.data.formula import parse_formula
 
 
-def formula_names(formula: Any) -> Iterator[str]:
+def formula_names(formula: Any, optional: Collection[str] = ()) -> Iterator[str]:
     """Every name that may be a column, outcomes included."""
-    for equation in parse_formula(formula).values():
+    for equation in parse_formula(formula, optional).values():
         for code in (str(equation.outcome), *equation.codes):
-            try:
-                yield from _names(ast.parse(code, mode="eval"))
-            except SyntaxError:
-                continue  # the model says what is wrong with the term
+            yield from names_in(code)
+
+
+def names_in(code: str) -> Iterator[str]:
+    """Those in one term. One that cannot be read has none; the model says what is wrong with it."""
+    with contextlib.suppress(SyntaxError, ValueError):
+        yield from _names(ast.parse(code, mode="eval"))
 
 
 def _names(node: ast.AST) -> Iterator[str]:

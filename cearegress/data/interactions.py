@@ -143,7 +143,7 @@ def read_modifier(layout: Layout, patients: Patients, name: Hashable, cuts: Any)
 
 
 def _numbers(layout: Layout, patients: Patients, name: Hashable) -> Array:
-    if name == layout.treatment or any(name == own.outcome for own in layout.equations.values()):
+    if name == layout.treatment or layout.is_outcome(name):
         raise DataError(f"{name!r} is the arm or an outcome. Define subgroups by baseline values.")
     held = patients.columns | (patients.measurements or {})
     if name not in held and name in patients.other_columns:
@@ -171,7 +171,7 @@ def _bands(name: Hashable, values: Array, cuts: Any) -> pd.Categorical:
     points = [check_number(f"cuts[{name!r}]", point) for point in as_list(cuts)]
     if not points or any(low >= high for low, high in pairwise(points)):
         raise CEAError(f"cuts[{name!r}] must hold one or more rising numbers, not {cuts!r}.")
-    shown = [f"{point:,.10g}" for point in points]
+    shown = [f"{point:{',' * (abs(point) >= 10_000)}.10g}" for point in points]
     middle = [f"{low} to under {high}" for low, high in pairwise(shown)]
     codes = np.searchsorted(points, snapped(values, points), side="right")
     return from_codes(codes, [f"under {shown[0]}", *middle, f"{shown[-1]} or more"], ordered=True)

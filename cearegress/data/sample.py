@@ -11,6 +11,7 @@ from cearegress._arrays import Array
 from cearegress.data.coding import Product
 from cearegress.data.columns import Column
 from cearegress.data.factors import Factor
+from cearegress.data.formula_names import names_in
 from cearegress.data.further import Further
 
 Own = TypeVar("Own", bound=Further)
@@ -118,6 +119,18 @@ class Layout:
         """Those of them that enter as numbers, so that the treatment effect follows a trend."""
         as_categories = {f.columns for f in self._factors_in(keys, True) if f.levels is not None}
         return tuple(name for name in self.modifiers_in(keys) if (name,) not in as_categories)
+
+    def is_outcome(self, name: Hashable) -> bool:
+        """Whether a column is an outcome, or the first one in an outcome's expression."""
+        codes = [own.outcome for own in self.equations.values() if own.outcome is not None]
+        return name in codes or any(name == next(names_in(code), None) for code in codes)
+
+    def joint_modifiers(self, name: Hashable) -> list[str]:
+        """The other columns in any term that has both the arm and this one."""
+        products = (product for own in self.equations.values() for product in own.products)
+        terms = (_columns(self.factors[code] for code in own.codes) for own in products)
+        both = {self.treatment, name}
+        return sorted({other for term in terms if both <= term for other in term - both})
 
     def _factors_in(self, keys: Iterable[str], with_arm: bool) -> list[Factor]:
         terms = [

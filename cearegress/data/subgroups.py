@@ -142,7 +142,7 @@ def subgroup_labels(
     """Each patient's level of a column. ``advice`` is for one that is continuous."""
     if name == layout.treatment:
         raise DataError(f"by={name!r} is the treatment. Every table is already split by arm.")
-    if any(name == equation.outcome for equation in layout.equations.values()):
+    if layout.is_outcome(name):
         raise DataError(f"by={name!r} is an outcome. Define subgroups by baseline values.")
     continuous = DataError(
         f"by={name!r} is continuous, or has too many values to define subgroups. {advice}"

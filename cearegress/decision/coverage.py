@@ -36,7 +36,8 @@ class CellMoments:
     cells and then under each cell's own. ``second`` and ``third`` are the moments of the scaled
     residuals, of whose skewness a cell's mean keeps the share ``kept``. ``modelled`` says that the
     fit's likelihood has that skewness in it. ``bias`` is -1 if the fit's variances make no
-    allowance for leverage, as HC0's do not, and 1 if they make it twice, as HC3's do.
+    allowance for leverage, as HC0's do not, and 1 if they make it twice, as HC3's do. ``own`` is the
+    covariance of each cell's mean residuals, shaped (groups, arms, 2, 2), with nothing pooled.
     """
 
     errors: Array
@@ -46,6 +47,7 @@ class CellMoments:
     third: Array
     modelled: bool = False
     bias: int = 0
+    own: Array | None = None
 
     @property
     def skewness(self) -> Array:
@@ -124,12 +126,15 @@ def cell_moments(
     kept = per(totals(squared * weights), squares**1.5).max(axis=1)
     effective = per(whole**2, squares).min(axis=1)
     df = effective * (1 - max(terms - count, 0) / len(cell)) - 1
+    pulls = centred * per(weights, whole[cell]) * np.sqrt(per(sizes, spare))[cell]
+    own = np.stack([totals(pulls * pulls[:, [side]]) for side in range(2)], axis=1)
     return CellMoments(
         np.stack([errors, errors * ratios]).reshape(2, *shape, 2),
         kept.reshape(shape),
         np.maximum(df, 1.0).reshape(shape),
         second,
         third,
+        own=own.reshape(*shape, 2, 2),
     )
 
 

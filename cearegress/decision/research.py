@@ -5,10 +5,9 @@ the unit loss at the net benefit over s. With draws, or more than two arms, the 
 are moved towards their mean until they have the covariance of that expectation.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ from cearegress.decision import acceptability
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.comparisons import require_comparison
 from cearegress.decision.labels import arm_index, make_index, wtp_index
-from cearegress.exceptions import CEAError
+from cearegress.inference.freedom import BarnardRubin
 
 _QUADRANTS = {
     "north-east": (1, 1),
@@ -31,31 +30,37 @@ _QUADRANTS = {
 _SIZES_TRIED = 60
 
 
-def arm_variances(means: ArmMeans, group: int, wtp: float, sizes: Array | None = None) -> Array:
-    """The variance of each arm's mean net benefit, were the arm one patient.
+@dataclass(frozen=True)
+class Evidence:
+    """Arm means, with what is needed to foresee the variance of another trial like theirs.
 
-    The increments' variance is split among the arms, which leaves out what all their means share,
-    and each part is multiplied by the arm's size. Adjustment, censoring and clusters so carry over.
+    ``sizes``, shaped (groups, arms), are the patients whom they are worth. If the increments vary
+    with covariates, they are ``modified``.
     """
-    arms = len(means.arms)
-    if sizes is None:
-        if means.counts is None:
-            raise CEAError(
-                "Published increments have no size. Give current_n, the patients an arm."
-            )
-        sizes = means.counts[group]
-    net = np.kron(np.eye(arms), [-1.0, wtp])
-    covariance, pick = net @ means.within(group).covariance @ net.T, np.eye(arms)
-    parts = np.empty(arms)
-    for arm in range(arms):
-        gaps = np.delete(pick[arm] - pick, arm, axis=0)
-        own = gaps @ covariance @ gaps.T
-        if arms == 2:
-            share = own[0, 0] / 2 if means.counts is None else (gaps @ covariance)[0, arm]
-        else:
-            share = np.mean([own[pair] for pair in itertools.combinations(range(arms - 1), 2)])
-        parts[arm] = np.clip(share, 0, np.diag(own).min())
-    return parts * sizes
+
+    means: ArmMeans
+    sizes: Array
+    modified: bool = False
+
+    def unit_variances(self, group: int, wtp: float) -> tuple[Array, Array]:
+        """Net benefit's variance from one patient of each arm, and from one patient of the trial.
+
+        The increments' variance is split among the arms as their residuals' is, so adjustment,
+        censoring and clusters carry over. With modifiers, the rest comes from averaging over all
+        patients' covariates, and falls with the whole trial's size. The control has none of that.
+        """
+        means, net, sizes = self.means, np.array([-1.0, wtp]), self.sizes[group]
+        pairs = [means.increment(arm, group) for arm in range(1, len(means.arms))]
+        totals = np.array([net @ pair.covariance @ net for pair in pairs])
+        parts, common = 1 / sizes, np.zeros(len(totals))
+        own = None if means.moments is None else means.moments.own
+        if own is not None and (own[group] @ net @ net).any():
+            parts = own[group] @ net @ net
+            if self.modified:
+                imputed = [x.df.share(net) if isinstance(x.df, BarnardRubin) else 0 for x in pairs]
+                common = np.maximum(totals * (1 - np.array(imputed)) - parts[1:] - parts[0], 0.0)
+        parts = parts * np.sum(totals - common) / np.sum(parts[1:] + parts[0])
+        return parts * sizes, np.r_[0.0, common] * sizes.sum()
 
 
 class _Decision:
@@ -92,9 +97,12 @@ class _Decision:
         inverse = scale_free_inverse(known @ covariance @ known.T)[0]
         return self._worth(self._net @ covariance @ known.T @ inverse @ known)
 
-    def of_trial(self, sizes: Array | None) -> Callable[[float], float]:
+    def of_trial(self, evidence: Evidence) -> Callable[[float], float]:
         """The value of a trial, as a function of its patients an arm."""
-        variances = arm_variances(self.means, self.group, self.wtp, sizes)
+        if not self.means.comparable(self.group):
+            return lambda n: math.nan
+        own, common = evidence.unit_variances(self.group, self.wtp)
+        variances = own + common / len(own)
         prior = self._net @ self._covariance @ self._net.T
         whitener = inverse_root(prior)
         noise, turn = np.linalg.eigh(
@@ -122,11 +130,10 @@ def evppi_table(means: ArmMeans, wtp: Array) -> pd.DataFrame:
     return pd.DataFrame(rows, index=wtp_index(means, wtp), columns=["cost", "effect"])
 
 
-def evsi_table(
-    means: ArmMeans, wtp: Array, n: list[int], sizes: Array | None, n_level: bool
-) -> pd.DataFrame:
+def evsi_table(evidence: Evidence, wtp: Array, n: list[int], n_level: bool) -> pd.DataFrame:
     """The value a patient of a trial with each of these numbers an arm."""
-    trials = [own.of_trial(sizes) for own in _decisions(means, wtp)]
+    means = evidence.means
+    trials = [own.of_trial(evidence) for own in _decisions(means, wtp)]
     index = wtp_index(means, wtp)
     if n_level:
         rows = [(*g, value, size) for g in means.groups for value in wtp.tolist() for size in n]
@@ -135,21 +142,21 @@ def evsi_table(
 
 
 def optimal_trial_table(
-    means: ArmMeans,
+    evidence: Evidence,
     wtp: Array,
-    sizes: Array | None,
     population: Array,
     fixed_cost: float,
     cost_per_patient: float,
 ) -> pd.DataFrame:
     """The trial whose value most exceeds its cost; none, if every trial costs more."""
+    means = evidence.means
     rows, each = [], cost_per_patient * len(means.arms)
     for own in _decisions(means, wtp):
-        worth, patients = own.of_trial(sizes), float(population[own.group])
+        worth, patients = own.of_trial(evidence), float(population[own.group])
         if math.isnan(most := patients * worth(1e300) / each) or math.isinf(most):
             rows.append((math.nan,) * 4)
             continue
-        n = _best_size(worth, each / patients, most)
+        n = min(_best_size(worth, each / patients, most), int(patients // len(means.arms)))
         value, cost = patients * worth(n), fixed_cost + each * n
         rows.append((n, value, cost, value - cost) if value > cost else (0, 0.0, 0.0, 0.0))
     columns = ["n", "evsi", "cost", "net_gain"]

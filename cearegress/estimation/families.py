@@ -83,6 +83,7 @@ class QuasiFamily:
     def __init__(self, described: Family) -> None:
         self.name, self._alpha = described.family, described.alpha or 0.0
         self._power = _POWERS.get(self.name, described.var_power)
+        self.is_linear = (described.family, described.link) == ("Gaussian", "Identity")
         arguments = [] if described.power is None else [described.power]
         self.link = getattr(links, described.link)(*arguments)
         numbers = {

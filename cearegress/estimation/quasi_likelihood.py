@@ -1,11 +1,12 @@
 """Quasi-likelihood fits of both equations for a batch of case weights, and their joint sandwich."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
-from cearegress._arrays import Array, row_chunks
+from cearegress._arrays import Array, row_chunks, transposed
 from cearegress._linear import leverage_inflation
 from cearegress.data.checks import check_full_rank, check_residual_variation
 from cearegress.data.formula import OUTCOMES
@@ -29,9 +30,11 @@ class Equation:
         self.family, self.span = family, layout.spans[key]
         self._y, design = patients.outcomes[:, OUTCOMES.index(key)], patients.exog[:, self.span]
         self.weights = np.ones(len(patients)) if patients.weights is None else patients.weights
-        equation, root = layout.equations[key], np.sqrt(self.weights)[:, None]
+        equation, joined = layout.equations[key], np.vstack([design.T, self._y])
+        if patients.weights is not None:
+            joined *= np.sqrt(self.weights)
         family.check(equation.outcome, self._y)
-        factor = check_full_rank(key, np.c_[design, self._y] * root, equation.terms)
+        factor = check_full_rank(key, joined.T, equation.terms)
         check_residual_variation(
             equation.outcome, abs(factor[-1, -1]), float(np.linalg.norm(factor[:, -1]))
         )
@@ -49,7 +52,7 @@ class Equation:
         self.transform = (
             whitener * np.sqrt(len(design)) * spread / abs(family.link.inverse_deriv(self._level))
         )
-        self.basis = design @ self.transform
+        self.basis = np.matmul(self.transform.T, design.T, out=joined[:-1]).T
         self._dispersion = spread**2 / family.variance(mean)[0]
 
     @np.errstate(all="ignore")
@@ -58,6 +61,9 @@ class Equation:
         eta = self._level + x @ self.basis.T
         link = self.family.link
         scale = self.weights / self._dispersion
+        if self.family.is_linear:
+            residuals, curvature = self._y - eta, np.broadcast_to(scale, eta.shape)
+            return -scale * residuals**2 / 2, scale * residuals, curvature, curvature
         mu, slope = self.family.mean(eta), link.inverse_deriv(eta)
         variance, rise = self.family.variance(mu)
         pull, expected = scale * (self._y - mu) / variance, scale * slope**2 / variance
@@ -65,13 +71,20 @@ class Equation:
         return scale * self.family.quasi_likelihood(self._y, mu), pull * slope, observed, expected
 
     def gram(self, weights: Array) -> Array:
-        return (self.basis.T * weights[:, None]) @ self.basis
+        total = np.zeros((len(weights), *[self.basis.shape[1]] * 2))
+        for rows in row_chunks(len(self.basis), len(weights) * self.basis.shape[1]):
+            total += (self.basis[rows].T * weights[:, None, rows]) @ self.basis[rows]
+        return total
 
     def locate(self, params: Array) -> Array:
         return linalg.solve_triangular(self.transform, (params[:, self.span] - self.origin).T).T
 
     def solve(self, cases: Array, start: Array, tolerance: float, maxiter: int) -> Array:
         """The coefficients, NaN where the search fails or a coefficient is not identified."""
+        if self.family.is_linear and (cases == 1).all():
+            for _ in range(2):  # the second step removes the rounding left by the first
+                start = start + self.terms(start)[1] @ self.basis / len(self.basis)
+            return (self.origin + start @ self.transform.T).repeat(len(cases), axis=0)
         offset = self.terms(start)[0]
 
         def objective(x: Array, which: Array, order: int) -> tuple[Array, Array, Array]:
@@ -88,6 +101,10 @@ class Equation:
 
     def parts(self, params: Array, cases: Array, levered: bool) -> tuple[Array, Array, Array]:
         """The bread; what multiplies a patient's row of ``basis`` in their score; and leverages."""
+        if self.family.is_linear and cases.shape[0] == 1 and (cases == 1).all():
+            _, slope, _, expected = self.terms(self.locate(params))
+            leverage = expected * np.einsum("nk,nk->n", self.basis, self.basis) / len(self.basis)
+            return self.transform[None] / len(self.basis), slope, leverage
         _, slope, observed, expected = (
             np.where(cases > 0, t, 0.0) for t in self.terms(self.locate(params))
         )
@@ -99,14 +116,14 @@ class Equation:
         return self.transform @ inverse, slope, leverage
 
     def linearise(self, params: Array, cases: Array, cov_type: str) -> tuple[Array, Array]:
-        """The bread, and each patient's score shaped (batch, patients, terms)."""
+        """The bread, and what multiplies each patient's row of ``basis`` in their score."""
         bread, slope, leverage = self.parts(params, cases, cov_type in ("HC2", "HC3"))
         patients, terms = self.basis.shape
         if cov_type == "HC1":
             slope = slope * np.sqrt(patients / (patients - terms))
         elif cov_type != "HC0":
             slope = slope * leverage_inflation(cov_type, leverage)
-        return bread, slope[..., None] * self.basis
+        return bread, slope
 
 
 class LinkPredictor(DesignPredictor):
@@ -159,6 +176,12 @@ class GLMEstimator(SmoothEstimator):
         self._params = params
         self._everybody = np.ones((1, len(patients)))
 
+    def using(self, settings: Settings, params: Array | None) -> "GLMEstimator":
+        """The same equations, whose making is slow, with other settings and starting values."""
+        other = copy.copy(self)
+        other._settings, other._params = settings, params
+        return other
+
     def checked_fit(self) -> Array:
         """The coefficients in the full sample, from which refits then start."""
         fits = [
@@ -192,8 +215,13 @@ class GLMEstimator(SmoothEstimator):
                 params, cases, self._settings.cov_type
             )
             scores.append(own)
-        joined = np.concatenate(scores, axis=2)
-        return Linearisation(bread, lambda rows: joined[:, rows], joined.shape[1])
+
+        def joined(rows: slice) -> Array:
+            pairs = zip(scores, self.sides, strict=True)
+            parts = [own[:, None, rows] * side.basis[rows].T for own, side in pairs]
+            return transposed(np.concatenate(parts, axis=1))
+
+        return Linearisation(bread, joined, len(self.patients))
 
     def working_regression(self, params: Array) -> WorkingRegression:
         """The weighted regressions of the last step of Fisher scoring."""

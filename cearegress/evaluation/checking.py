@@ -7,21 +7,18 @@ import pandas as pd
 
 from cearegress._arguments import listing, suggestion
 from cearegress._arrays import Array
-from cearegress.data.columns import MOST_CODES, is_missing
 from cearegress.evaluation import columns
 from cearegress.evaluation.contradictions import check_plan
 from cearegress.evaluation.files import Files
-from cearegress.evaluation.keys import COMPLETE_CASE, IMPUTE
 from cearegress.evaluation.plan import Plan, Source, base_plan, scenario_plan
 from cearegress.evaluation.problems import Path, Problems, as_path
 from cearegress.evaluation.reshaping import visit_labels, wide_table
 from cearegress.evaluation.study import Prices, Study, arm_label, arms_in
+from cearegress.evaluation.value_checks import check_study
 from cearegress.exceptions import DataError
-from cearegress.inference.intervals import BOOTSTRAP_METHODS
 from cearegress.io.lookup import get_column
 from cearegress.prepare.eq5d import eq5d
-from cearegress.prepare.resources import arm_named, prices_of, unit_cost_table
-from cearegress.results.descriptive import MOST_LEVELS, baseline_table
+from cearegress.prepare.resources import prices_of, unit_cost_table
 
 _OTHER_COLUMNS = ("data.id", "data.visit", "analysis.categories", "report.characteristics")
 
@@ -64,7 +61,7 @@ def _study(plan: Plan, files: Files, problems: Problems) -> Study | None:
     with problems.under("data"):
         study = Study(plan, *wide_table(plan, data, value_set), prices)
         study.totalled(study.data)
-        _check_study(study, problems)
+        check_study(study, problems)
         return study
     return None
 
@@ -154,65 +151,3 @@ def _unit_costs(
         ):
             problems.add(key, f"{item!r} is not among its quantities.{suggestion(item, items)}")
     return prices
-
-
-def _check_study(study: Study, problems: Problems) -> None:
-    """What can only be told from the wide table."""
-    plan, data = study.plan, study.data
-    known = [*data.columns, study.baseline_cost, study.baseline_effect]
-    later = {part.column for part in study.parts if not part.is_baseline}
-    for name in columns.in_formula(plan):
-        if name not in known:
-            problems.add(
-                "analysis.formula", f"There is no column {name!r}.{suggestion(name, known)}"
-            )
-    for key in ("analysis.covariates", "analysis.subgroups", "analysis.formula"):
-        names = columns.in_formula(plan) if key == "analysis.formula" else plan.listed(key)
-        for name in (name for name in names if name in later or name == study.death):
-            problems.add(
-                key, f"{name!r} is an outcome, so the arms cannot be compared at equal values."
-            )
-    if "analysis.formula" in plan and study.arm not in columns.in_formula(plan):
-        problems.add("analysis.formula", f"It lacks the arm. Add {study.arm!r} to its terms.")
-    adjusts = plan.states("analysis.baseline") and plan["analysis.baseline"]
-    if adjusts and not (study.baseline(True) or study.baseline(False)):
-        problems.add("analysis.baseline", "No outcome has a baseline value. Leave it out.")
-    for name in plan.listed("analysis.subgroups"):
-        is_number = pd.api.types.is_numeric_dtype(data[name].dtype)
-        count, most = data[name].nunique(), MOST_CODES if is_number else MOST_LEVELS
-        if name not in plan["analysis.cuts"] and not 2 <= count <= most:
-            advice = f"Cut it, as in cuts = {{ {name} = [...] }}." * (is_number and count > 1)
-            problems.add("analysis.subgroups", f"{name!r} has {count:,} different values. {advice}")
-    for name, levels in plan["levels"].items():
-        for value in (v for v in levels if name in data and arm_named(v, data[name]) is None):
-            held = listing(data[name].dropna().unique())
-            problems.add(("levels", name, value), f"The column has no such value. It has {held}.")
-    for name in plan.listed("report.characteristics"):
-        with problems.under("report.characteristics"):
-            baseline_table(data, [name], treatment=study.arm, control=study.arms[0])
-    _check_gaps(study, problems)
-
-
-def has_gaps(study: Study, costs: bool) -> bool:
-    """Whether a living patient lacks a follow-up value of the cost, or of the effect."""
-    return any(np.isnan(study.values(study.data, part)).any() for part in study.counted(costs))
-
-
-def _check_gaps(study: Study, problems: Problems) -> None:
-    plan = study.plan
-    for side in ("cost", "effect"):
-        keys = [f"analysis.shift.{side}", f"analysis.scale.{side}"]
-        keys += ["tipping_point"] * (plan["tipping_point.outcome"] == side)
-        for key in (key for key in keys if key in plan and not has_gaps(study, side == "cost")):
-            problems.add(key, f"No {side} is missing, so there are no imputed values to change.")
-    for part in study.parts:
-        if is_missing(study.data[part.column]).all():
-            problems.add(
-                ("costs", part.category) if part.category else "effect",
-                f"{part.column!r} is empty for everybody. If costs were not recorded at that "
-                "visit, give the category the times at which they were.",
-            )
-    pooled = plan.route != COMPLETE_CASE and (has_gaps(study, True) or has_gaps(study, False))
-    method = plan["analysis.interval"]
-    if pooled and plan.route == IMPUTE and method in ("profile", *BOOTSTRAP_METHODS[1:]):
-        problems.add("analysis.interval", 'Imputed data have "small-sample" or "percentile" ones.')

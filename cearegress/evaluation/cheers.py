@@ -30,7 +30,7 @@ def covered(base: Analysis, tables: Collection[str]) -> dict[int, str]:
         11: plan.has_utilities or "effect.unit" in plan,
         12: "effect.eq5d" in plan,
         13: "effect.value_set" in plan,
-        14: all(part.item for part in base.study.counted(True)),
+        14: any(part.item for part in base.study.counted(True)),
         15: "analysis.currency" in plan and "analysis.price_year" in plan,
         17: True,
         18: base.subgroups is not None,

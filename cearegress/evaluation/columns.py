@@ -9,10 +9,10 @@ from cearegress.evaluation.problems import Path
 
 # The keys whose columns say who a patient is in the design, and so cannot change between visits.
 DESIGN = (
-    *("data.arm", "data.cluster", "data.death", "data.weights"),
+    *("data.arm", "data.cluster", "data.death", "data.weights", "data.received"),
     *("censoring.time", "censoring.event", "censoring.strata"),
 )
-TRAITS = ("analysis.covariates", "analysis.subgroups", "analysis.auxiliary")
+TRAITS = ("analysis.covariates", "analysis.subgroups", "analysis.auxiliary", "censoring.covariates")
 
 
 def outcome_tables(plan: Plan) -> list[Path]:

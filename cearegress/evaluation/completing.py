@@ -15,6 +15,7 @@ from cearegress.evaluation.study import Study, arm_label
 from cearegress.models.repeated.rules import CARRY, MAR
 from cearegress.prepare.deaths import Deaths
 from cearegress.prepare.departures import Departure
+from cearegress.prepare.imputation import Imputer
 from cearegress.prepare.imputing import departed, impute
 
 
@@ -52,8 +53,8 @@ def death_keywords(study: Study) -> dict[str, Any]:
     return {"death": study.death, "times": None if study.death is None else study.times}
 
 
-def chained(study: Study, earlier: list[Imputation], **running: Any) -> Imputation | None:
-    """The study's imputation by chained equations; None if nothing that it uses is missing."""
+def _request(study: Study) -> tuple[pd.DataFrame, dict[str, Any]] | None:
+    """The data and keywords for `impute`; None if nothing that the study uses is missing."""
     plan, traits = study.plan, study.traits()
     gaps = [np.isnan(study.values(study.data, part)).any() for part in study.parts]
     if not any(gaps) and not any(is_missing(study.data[name]).any() for name in traits):
@@ -67,6 +68,21 @@ def chained(study: Study, earlier: list[Imputation], **running: Any) -> Imputati
         "m": plan["analysis.imputations"],
         "rng": plan["analysis.seed"],
     } | death_keywords(study)
+    return data, keywords
+
+
+def check_chained(study: Study) -> None:
+    """Refuse at once what `impute` would refuse."""
+    if (request := _request(study)) is not None:
+        keywords = {key: own for key, own in request[1].items() if key not in ("m", "rng")}
+        Imputer(request[0], cycles=1, donors=5, **keywords)
+
+
+def chained(study: Study, earlier: list[Imputation], **running: Any) -> Imputation | None:
+    """The study's imputation by chained equations, if it needs one."""
+    if (request := _request(study)) is None:
+        return None
+    data, keywords = request
     for own in earlier:
         if own.serves(data, keywords):
             return own

@@ -2,14 +2,23 @@
 
 from cearegress._arguments import as_list, listing, suggestion
 from cearegress.evaluation import columns
-from cearegress.evaluation.keys import COMPLETE_CASE, COST_FORMS, EFFECT_FORMS, IMPUTE, REPEATED
+from cearegress.evaluation.keys import (
+    COMPLETE_CASE,
+    COMPLIER,
+    COST_FORMS,
+    EFFECT_FORMS,
+    IMPUTE,
+    REPEATED,
+    WEIGHTED,
+)
 from cearegress.evaluation.options import fits_visits, imputes_from_visits, option_names
-from cearegress.evaluation.plan import Plan
+from cearegress.evaluation.plan import BASE_CASE, Plan
 from cearegress.evaluation.problems import Path, Problems
 from cearegress.inference.intervals import BOOTSTRAP_METHODS
 from cearegress.models.repeated.rules import MAR
 from cearegress.prepare.value_sets import DIMENSIONS
 
+_ONLY_OF = {"profile": "copula", "anderson-rubin": COMPLIER}
 _TWO_ROUTES = f'Set analysis.missing to "{IMPUTE}" or "{COMPLETE_CASE}".'
 
 
@@ -89,6 +98,15 @@ def _visits(plan: Plan, problems: Problems) -> None:
         problems.lacks("visits.unit", 'Give the unit of time, such as "months".')
     if "data.death" in plan and not timed and _totals(plan):
         problems.add("data.death", "Ready totals already end at death. Leave it out.")
+    if (
+        plan.name != BASE_CASE
+        and plan.states("analysis.horizon")
+        and not plan.states("effect")
+        and not timed
+    ):
+        problems.add(
+            "analysis.horizon", "Ready totals cannot be cut. Give totals for this horizon."
+        )
     if not times:
         return
     values = plan.listed("visits.values")
@@ -139,8 +157,14 @@ def _censoring(plan: Plan, problems: Problems) -> None:
         problems.lacks("censoring.event", "Name the column that is 1 if follow-up ended in death.")
     if not plan.horizon and not problems.follows("visits.times"):
         problems.lacks("analysis.horizon", "Give the time up to which costs and effects count.")
-    if plan.model not in ("censored", "copula"):
-        problems.add("analysis.model", 'It ignores censoring. Use "censored" or "copula".')
+    if plan.model == "copula" and plan["censoring.covariates"]:
+        problems.add(
+            "censoring.covariates", 'The model "copula" takes strata only. Use "censored".'
+        )
+    if plan.model not in ("censored", "copula", WEIGHTED):
+        problems.add(
+            "analysis.model", 'It ignores censoring. Use "censored", "copula" or "doubly-robust".'
+        )
     if "data.death" in plan:
         problems.add("data.death", "censoring.time and event say who died when. Leave it out.")
     if plan.route != COMPLETE_CASE:
@@ -166,8 +190,18 @@ def _model(plan: Plan, problems: Problems) -> None:
         problems.lacks("data.cluster", 'Name the centres of the model "multicentre".')
     if plan.model == "bayes" and "data.cluster" in plan:
         problems.add("analysis.model", '"bayes" cannot allow for clusters. Use "sur".')
-    if "data.weights" in plan and (not plan.is_frequentist or plan.model == "copula"):
+    if "data.weights" in plan and (not plan.is_frequentist or plan.model in (WEIGHTED, COMPLIER)):
         problems.add("data.weights", f'The model "{plan.model}" takes no weights. Use "sur".')
+    if plan.model == COMPLIER and "data.received" not in plan:
+        problems.lacks("data.received", "Name the column of the arm that patients received.")
+    if plan.model != COMPLIER and "data.received" in plan and not plan.is_censored:
+        problems.add(
+            "data.received", f'Only the model "{COMPLIER}" uses it. Give it in a scenario.'
+        )
+    if "data.received" in plan and plan.is_censored:
+        problems.add("data.received", "Compliers' means are not known to hold under censoring.")
+    if plan.route == REPEATED and plan.model in (WEIGHTED, COMPLIER):
+        problems.add("analysis.missing", f"It would leave out the confounding. {_TWO_ROUTES}")
     family = options.get("effect_family", "normal")
     if plan["effect.lower_is_better"] and family not in ("normal", "gaussian"):
         problems.add(
@@ -237,7 +271,9 @@ def _repeated(plan: Plan, problems: Problems) -> None:
         problems.add(
             "analysis.missing", f"It needs utilities and costs at each visit. {_TWO_ROUTES}"
         )
-    if fits_visits(plan) and plan.model != "sur":
+    if plan.states("analysis.death_period") and plan["analysis.death_period"] != "pro-rata":
+        problems.add("analysis.death_period", f'"{REPEATED}" always fills that period pro rata.')
+    if fits_visits(plan) and plan.model not in ("sur", WEIGHTED, COMPLIER):
         problems.add("analysis.model", f'"{REPEATED}" is a linear model of its own. {_TWO_ROUTES}')
     if fits_visits(plan) and not plan["analysis.baseline"]:
         problems.add("analysis.baseline", f'"{REPEATED}" always uses the baseline. {_TWO_ROUTES}')
@@ -260,7 +296,7 @@ def _intervals(plan: Plan, problems: Problems) -> None:
             problems.add("analysis.bootstrap", "A posterior needs no bootstrap. Leave it out.")
         if method not in (None, "credible"):
             problems.add("analysis.interval", 'A Bayesian model has "credible" intervals.')
-    elif method == "credible" or (method == "profile" and plan.model != "copula"):
+    elif method == "credible" or _ONLY_OF.get(method, plan.model) != plan.model:
         problems.add("analysis.interval", 'This model does not have it. Use "small-sample".')
     elif method in BOOTSTRAP_METHODS and "analysis.bootstrap" not in plan:
         problems.lacks("analysis.bootstrap", f'Give the replicates for "{method}", such as 2000.')

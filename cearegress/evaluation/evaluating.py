@@ -35,7 +35,8 @@ class Evaluation:
     tables : dict of DataFrame
         The report's tables, unrounded: "results", "break_even", "completeness", "costs" and
         "effect"; and, where the plan gives them a meaning, "baseline", "unit_costs", "utilities",
-        "resource_use", "intracluster", "frontier", "scenarios", "subgroups" and "tipping_point".
+        "resource_use", "intracluster", "balance", "overlap", "frontier", "scenarios", "subgroups"
+        and "tipping_point".
     subgroups : SubgroupAnalysis or None
         The base case's subgroups.
     data : DataFrame

@@ -29,6 +29,7 @@ def patients(base: Analysis, shown: Presentation, tables: Tables) -> list[Item]:
     arms = naming.arm_names(study, wording)
     if "baseline" in tables:
         note = "SD, standard deviation. Values are as observed, with none imputed."
+        note += " They are not weighted." * ("data.weights" in base.plan or "balance" in tables)
         table = printed.baseline(tables["baseline"], arms, wording)
         items.append(Exhibit(table, "describes the patients at baseline", note))
     outcomes = {"effect": "Utility" if base.plan.has_utilities else "Outcome", "cost": "Costs"}
@@ -38,7 +39,12 @@ def patients(base: Analysis, shown: Presentation, tables: Tables) -> list[Item]:
     note = "Costs are known if every part of them is."
     note += " Values after a death are known to be zero." * (study.death is not None)
     note += " Values after censoring are unknown." * base.plan.is_censored
-    return [*items, Exhibit(table, "shows how complete the data were", note)]
+    items.append(Exhibit(table, "shows how complete the data were", note))
+    if "balance" in tables:
+        note = "Standardised differences; one beyond 0.1 is usually taken as imbalance."
+        own = printed.balance(tables["balance"], partial(wording.arm, study.arm), wording)
+        items.append(Exhibit(own, "shows the balance that the weights achieved", note))
+    return items
 
 
 def _basis(base: Analysis, totals: bool) -> str:
@@ -55,6 +61,8 @@ def _basis(base: Analysis, totals: bool) -> str:
     else:
         text = "of the patients who have a value"
     text = f"Unadjusted means, {text}." if text.startswith("p") else f"Unadjusted means {text}."
+    text += " Means are weighted, and SDs are not." * ("data.weights" in plan)
+    text += " Arms are as assigned." * ("data.received" in plan)
     text += " Intervals allow for the clusters." * ("data.cluster" in plan)
     return f"{text} CI, confidence interval; SD, standard deviation."
 
@@ -71,10 +79,20 @@ def costs_and_outcomes(base: Analysis, shown: Presentation, tables: Tables) -> l
         items.append(Exhibit(prices, "lists the unit costs"))
         items.append(Exhibit(used, "compares the resources used in each arm", note))
     title = wording.units.of_money("Cost per patient, by category")
-    costs = printed.by_arm(title, tables["costs"], arms, category, limits, wording.money)
+    rows = tables["costs"] if len(base.plan["costs"]) > 1 else tables["costs"].iloc[: len(arms)]
+    costs = printed.by_arm(title, rows, arms, category, limits, wording.money)
     items.append(Exhibit(costs, "breaks costs down by category", note))
     if "utilities" in tables:
         items += _utilities(base, shown, tables, limits)
+    else:
+        own, label = tables["effect"], wording.units.effect or "outcome"
+        if base.plan["effect.lower_is_better"]:  # the means as recorded, beside what was avoided
+            own = own.assign(mean=-own["mean"])
+            note += " The difference is the amount avoided."
+        table = printed.by_arm(
+            "Outcome per patient", own, arms, lambda _: label, limits, wording.effect
+        )
+        items.append(Exhibit(table, "gives the outcome in each arm", note))
     if "intracluster" in tables:
         items.insert(0, methods.intracluster(tables["intracluster"], wording))
     return items

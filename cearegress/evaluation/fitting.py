@@ -7,9 +7,10 @@ import pandas as pd
 
 from cearegress.data.checks import as_term
 from cearegress.evaluation import columns
+from cearegress.evaluation.keys import COMPLIER, WEIGHTED
 from cearegress.evaluation.options import model_class, model_keywords
 from cearegress.evaluation.reshaping import unused_name
-from cearegress.evaluation.study import Study
+from cearegress.evaluation.study import Study, arm_label
 from cearegress.models.repeated import RepeatedMeasuresCEModel
 
 SIDES = ("cost", "effect")
@@ -19,10 +20,13 @@ def terms(study: Study, side: str, baseline: bool = True) -> str:
     """The right of one equation: the plan's own formula, or its columns' names, quoted as text."""
     if own := columns.own_terms(study.plan):
         return own[side]
-    names = [study.arm, *study.plan.listed("analysis.covariates")]
+    names = study.plan.listed("analysis.covariates")
     if baseline and study.plan["analysis.baseline"]:
         names.append(study.baseline(side == "cost"))
-    return " + ".join(as_term(name) for name in dict.fromkeys(names) if name is not None)
+    covariates = [as_term(name) for name in dict.fromkeys(names) if name is not None]
+    if study.plan.model == WEIGHTED and covariates:
+        return f"{as_term(study.arm)} * ({' + '.join(covariates)})"
+    return " + ".join([as_term(study.treated), *covariates])
 
 
 def adjusted_for(study: Study) -> list[str]:
@@ -30,7 +34,7 @@ def adjusted_for(study: Study) -> list[str]:
     names = [*study.plan.listed("analysis.covariates"), *columns.in_formula(study.plan)]
     if study.plan["analysis.baseline"] and "analysis.formula" not in study.plan:
         names += [study.baseline(True), study.baseline(False)]
-    return [name for name in dict.fromkeys(names) if name not in (None, study.arm)]
+    return [name for name in dict.fromkeys(names) if name not in (None, study.arm, study.treated)]
 
 
 class Fitter:
@@ -42,16 +46,22 @@ class Fitter:
     def __init__(self, study: Study, numeric: Iterable[str] = ()) -> None:
         self._study, self._numeric = study, dict.fromkeys(numeric, float)
         self._building, self._fitting = model_keywords(study.plan)
-        self._building |= {"treatment": study.arm, "control": study.arms[0]}
+        self._building |= {"treatment": study.treated, "control": study.arms[0]}
+        if study.plan.model == COMPLIER:
+            self._building["assigned"] = study.arm
+        if study.plan.model == WEIGHTED:
+            self._building["propensity"] = "~ " + " + ".join(map(as_term, adjusted_for(study)))
+        if "treated" in self._building:
+            self._building["treated"] = arm_label(self._building["treated"], study.data[study.arm])
         pairs = zip(SIDES, (study.cost, study.effect), strict=True)
         self._formulas = {side: f"{total} ~ {terms(study, side)}" for side, total in pairs}
 
     def __call__(self, table: pd.DataFrame) -> Any:
         study, building = self._study, dict(self._building)
         table = study.totalled(table.astype(self._numeric) if self._numeric else table)
-        if study.plan.model == "censored":
+        if study.plan.is_censored and study.plan.model != "copula":
             table, periods = self._with_periods(table)
-            if periods and self._fitting.get("method", "ipcw") == "ipcw":
+            if periods and self._fitting.get("method") != "buckley-james":
                 building |= {"periods": periods, "cuts": study.ends}
         model = model_class(study.plan).from_formula(self._formulas, table, **building)
         return model.fit(**self._fitting)

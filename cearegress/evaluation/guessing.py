@@ -16,8 +16,8 @@ _ID = rf"id|patient|subject|participant|({_PATIENT})[ _.]?(id|no|number)"
 _ARM = r"arm|trt|tr|tx|treat.*|.*group|alloc.*|therapy|intervention|rand.*|.*[ _.]arm"
 _VISIT = r"visit.*|time.*|month|week|day|year|wave|period|.*[ _.](visit|month|week)s?"
 _CLUSTER = r"(site|cluster|centre|center|practice|hospital|clinic|school)([ _.]?(id|no|code))?"
-_DEATH = r".*(death|died|dead).*"
-_FOLLOW_UP = r"surv.*|follow.*|futime|time"
+DEATH = r".*(death|died|dead).*"
+_FOLLOW_UP = r"surv.*|follow.*|fu|fu[ _.].*|futime|time|time[ _.]to.*"
 _COST = r"c|cm|.*cost.*"
 _EFFECT = r"e|.*qaly.*|effect.*"
 _UTILITY = r"u|e|em|.*(util|eq5d|eq.5d|sf6d|qol|index).*"
@@ -72,7 +72,7 @@ def _design(data: pd.DataFrame, names: list[str], found: Guesses) -> None:
         for name in _matching(_CLUSTER, names)[:1]:
             if (data.groupby(name, observed=True)[arm].nunique() <= 1).all():
                 roles["cluster"] = name
-    for name in _matching(_DEATH, names)[:1]:
+    for name in _matching(DEATH, names)[:1]:
         if data[name].isna().any() and pd.api.types.is_numeric_dtype(data[name].dtype):
             roles["death"] = name
         elif times := [own for own in _matching(_FOLLOW_UP, names) if own != roles.get("visit")]:
@@ -88,6 +88,16 @@ def _unit(text: str) -> str:
     return next((unit for stem, unit in _UNITS.items() if stem in text.lower()), "months")
 
 
+def stated_time(label: Any) -> tuple[int, str] | None:
+    """The time and its unit, if a visit's label is like "Baseline", "6 months" or "Week 12"."""
+    text = str(label).strip().lower()
+    if text in ("baseline", "bl"):
+        return 0, ""
+    match = re.fullmatch(r"(\d+)[ _-]?([a-z]+)|([a-z]+)[ _-]?(\d+)", text)
+    unit = _UNITS.get((match[2] or match[3]).removesuffix("s")) if match else None
+    return (int(match[1] or match[4]), unit) if match and unit else None
+
+
 def _over_a_year(count: int) -> list[float]:
     return [int(x) if x % 1 == 0 else round(x, 2) for x in np.linspace(0, 12, count).tolist()]
 
@@ -98,6 +108,14 @@ def _long(data: pd.DataFrame, free: list[str], numeric: list[str], found: Guesse
     are_times = values[0] == 0 and all(isinstance(value, int | float) for value in values)
     times = [*values] if are_times else _over_a_year(len(values))
     found.visits = {"values": [*values], "times": times, "unit": _unit(visit * are_times)}
+    if None not in (stated := [*map(stated_time, values)]) and len({*stated}) == len(stated):
+        pairs = sorted((own, value) for own, value in zip(stated, values, strict=True) if own)
+        if pairs[0][0][0] == 0 and len({unit for (time, unit), _ in pairs if time}) == 1:
+            found.visits = {
+                "values": [value for _, value in pairs],
+                "times": [time for (time, _), _ in pairs],
+                "unit": pairs[-1][0][1],
+            }
     answers = [_matching(rf"(eq.?5d.?)?({pattern})", free) for pattern in _DIMENSIONS]
     if utilities := [n for n in _matching(_UTILITY, numeric) if _could_be_utility(data[n])]:
         found.effect = {"utilities": utilities[0]}

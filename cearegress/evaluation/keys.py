@@ -19,6 +19,7 @@ from cearegress.report.sections import METHOD_NAMES
 
 FORMAT = 1
 IMPUTE, COMPLETE_CASE, REPEATED = ROUTES = ("impute", "complete-case", "repeated-measures")
+WEIGHTED, COMPLIER = "doubly-robust", "complier"
 # The keys that each say, in a different way, where an outcome's values are.
 EFFECT_FORMS = ("utilities", "eq5d", "columns", "column")
 COST_FORMS = ("columns", "column", "quantities", "by_arm")
@@ -110,7 +111,7 @@ KEYS: dict[str, Any] = {
         "file": Key("a file's name", lambda value: isinstance(value, str | os.PathLike)),
         "read": _OPTIONS,
         "control": Key("the label of an arm", _is_label),
-        **dict.fromkeys(("id", "arm", "cluster", "death", "visit", "weights"), _COLUMN),
+        **dict.fromkeys(("id", "arm", "cluster", "death", "visit", "weights", "received"), _COLUMN),
     },
     "visits": {
         "values": Key("a list of the visit column's values", _list_of(_is_label)),
@@ -120,7 +121,7 @@ KEYS: dict[str, Any] = {
         ),
         "unit": _one_of(UNITS_PER_YEAR),
     },
-    "censoring": dict.fromkeys(("time", "event", "strata"), _COLUMN),
+    "censoring": dict.fromkeys(("time", "event", "strata"), _COLUMN) | {"covariates": _ANY_COLUMNS},
     "effect": {
         "utilities": _COLUMNS,
         "eq5d": Key("columns of answers, or of states", _list_of(_list_of(_is_text))),

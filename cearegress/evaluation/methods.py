@@ -8,17 +8,30 @@ import pandas as pd
 
 from cearegress.data.columns import is_missing
 from cearegress.evaluation import naming
-from cearegress.evaluation.checking import has_gaps
 from cearegress.evaluation.completing import ceilings
-from cearegress.evaluation.keys import IMPUTE, REPEATED
+from cearegress.evaluation.keys import COMPLETE_CASE, IMPUTE, REPEATED
 from cearegress.evaluation.running import Analysis, tipping_arms
 from cearegress.evaluation.study import Study, arm_label
+from cearegress.inference.intervals import BOOTSTRAP_METHODS
 from cearegress.models.repeated.rules import CARRY, MAR
 from cearegress.prepare import value_sets
 from cearegress.report import numbers
 from cearegress.report.wording import Wording, joined
 from cearegress.results.presenting import Presentation
 
+_REMOVED = {
+    "data.weights": "Patients were not weighted.",
+    "data.death": "No allowance was made for deaths.",
+    "censoring": "No allowance was made for censoring.",
+    **dict.fromkeys(
+        ("analysis.shift", "analysis.scale"),
+        "The base case's change to imputed values was not made.",
+    ),
+}
+_NOT_RESAMPLED = (
+    "Intervals in the descriptive tables, and for any subgroups or tipping point, come instead "
+    "from Student's t with small-sample corrections."
+)
 _SENTENCE_END = re.compile(r"(?<=[a-z0-9)]\.) (?=[A-Z])")
 
 
@@ -32,7 +45,7 @@ def sentences_by_topic(analysis: Analysis, shown: Presentation) -> dict[str, lis
         "Costs": _costs(study, wording),
         "Missing data": _missing(analysis, shown),
         "Statistical analysis": [*model, *_design(study, wording)],
-        "Uncertainty": uncertainty,
+        "Uncertainty": [*uncertainty, *[_NOT_RESAMPLED] * (analysis.method in BOOTSTRAP_METHODS)],
         "Further analyses": _further(analysis, wording),
     }
 
@@ -148,6 +161,8 @@ def _costs(study: Study, wording: Wording) -> list[str]:
         sentences.append(f"For {label}, the cost {_source(study, name, wording)}.")
         if (factor := plan["costs", name, "multiplier"]) != 1:
             sentences.append(f"For {label}, the cost was multiplied by {factor:g}.")
+    if study.baselines(True):
+        sentences.append("Costs recorded at baseline were not counted in the totals.")
     currency, year = plan["analysis.currency"], plan["analysis.price_year"]
     if currency or year:
         money = f" in {currency}" * bool(currency) + f" at {year} prices" * bool(year)
@@ -163,7 +178,7 @@ def _source(study: Study, name: str, wording: Wording) -> str:
     if (name, None) in study.prices:
         prices = zip(study.prices[name, None], naming.arm_names(study, wording), strict=True)
         each = [f"{wording.units.amount(numbers.money(price))} in {arm}" for price, arm in prices]
-        return f"was a fixed price per patient, of {joined(each)}"
+        return f"was a fixed price per patient{', by the arm received,' * (study.treated != study.arm)} of {joined(each)}"
     ends = sorted({part.end for part in parts if not part.is_total})
     period = f"period{'s' * (len(ends) > 1)}"
     when = f" in the {period} up to {_visits(study, ends)}" if ends else ""
@@ -193,13 +208,20 @@ def _missing(analysis: Analysis, shown: Presentation) -> list[str]:
             "Every observed visit was modelled, with no imputation. This assumes that values are "
             "missing at random, given the other visits and the covariates."
         )
+    if plan.route == REPEATED and len({(p.category, p.item) for p in study.counted(True)}) > 1:
+        sentences.append("A visit's cost was taken as missing if any of its parts was.")
     assert shown.means.counts is not None
-    if (used := int(shown.means.counts.sum())) < len(data):
+    trimmed = "trim" in plan["analysis.options"]  # the model's own sentences say who was left out
+    if not trimmed and (used := int(shown.means.counts.sum())) < len(data):
         sentences.append(
             f"Only the {used:,} patients with all the values that the model needed were analysed. "
             "This assumes that being complete is unrelated to cost and effect, given the arm and "
             "the covariates."
         )
+    if "data.death" in plan and plan.route == COMPLETE_CASE and lacking:
+        died = study.died_by(plan.horizon or np.inf)
+        whole = totals[died].notna().all(axis=1).sum()
+        sentences.append(f"Of the {died.sum():,} patients who died, {whole:,} had both totals.")
     if study.death is not None and lacking:
         sentences.append("Values after a death were zero, and were not counted as missing.")
     return sentences
@@ -224,7 +246,7 @@ def _imputation(study: Study, wording: Wording) -> list[str]:
     sentences += ["It had a random intercept for each cluster."] * ("data.cluster" in plan)
     sentences += [f"Gaps in {wording.names(gaps)} were imputed too."] if gaps else []
     sentences += ["Totals were then calculated in each imputed data set."] * bool(where)
-    if study.death is not None and has_gaps(study, True):
+    if study.death is not None and study.has_gaps(True):
         how = "from patients who died in the same period"
         if plan["analysis.death_period"] == "pro-rata":
             how = "with a survivor's value, times the share of the period lived"
@@ -236,8 +258,14 @@ def _rule(study: Study, wording: Wording) -> list[str]:
     rule = study.plan["analysis.rule"]
     sentences = [
         f"Missing utilities and costs were imputed {study.plan['analysis.imputations']} times from "
-        "a multivariate normal model of all visits, and were then totalled."
+        "a multivariate normal model of all visits, and were then totalled.",
+        "Imputed values were not cut to any range, since that would change their mean.",
     ]
+    if study.death is not None:
+        sentences.append(
+            "A gap in the period of a death was filled with a survivor's value, times the share of "
+            "the period lived."
+        )
     if rule == MAR:
         return [*sentences, "They were assumed to be missing at random."]
     reference = f", with {wording.arm(study.arm, study.arms[0])} as reference" * (rule != CARRY)
@@ -259,27 +287,52 @@ def _changes(study: Study, wording: Wording) -> list[str]:
     sentences, column = [], study.data[study.arm]
     for kind, verb in (("scale", "multiplied"), ("shift", "shifted")):
         for side, given in study.plan["analysis", kind].items():
-            amounts = (
-                f"{given:g} in every arm"
-                if not hasattr(given, "items")
-                else joined(
-                    [
-                        f"{x:g} in {wording.arm(study.arm, arm_label(arm, column))}"
-                        for arm, x in given.items()
-                    ]
+            money, each = (side, kind) == ("cost", "shift"), []
+            for arm, amount in given.items() if hasattr(given, "items") else [(None, given)]:
+                name = (
+                    "every arm" if arm is None else wording.arm(study.arm, arm_label(arm, column))
                 )
-            )
+                size = wording.units.amount(numbers.money(amount)) if money else f"{amount:g}"
+                each.append(f"{size} in {name}")
             limit = ", up to a limit of 1" * bool(ceilings(study, side, kind, given))
+            if money:
+                limit = ", at each visit" + " and in each category" * (study.plan.route == IMPUTE)
             sentences.append(
                 f"As a departure from missing at random, imputed {imputed_values(study, side)} "
-                f"after baseline were {verb} by {amounts}{limit}."
+                f"after baseline were {verb} by {joined(each)}{limit}."
             )
+    return sentences
+
+
+def reversals(base: Study, study: Study, wording: Wording) -> list[str]:
+    """What a scenario changes that none of its own sentences would show."""
+    plan, sentences = study.plan, []
+    for key, text in _REMOVED.items():
+        if key in base.plan and key not in plan and text not in sentences:
+            sentences.append(text)
+    for name in (name for name in plan["costs"] if name in base.plan["costs"]):
+        if plan["costs", name, "multiplier"] == 1 != base.plan["costs", name, "multiplier"]:
+            sentences.append(f"For {naming.category(study, name)}, the cost was not multiplied.")
+    for (name, item), prices in study.prices.items():
+        by_arm = dict(zip(study.arms, prices.tolist(), strict=True))
+        before = dict(zip(base.arms, base.prices.get((name, item), prices), strict=False))
+        if item is not None and by_arm != before:
+            amounts = [wording.units.amount(f"{x:,.2f}") for x in prices]
+            each = map("{} in {}".format, amounts, naming.arm_names(study, wording))
+            stated = amounts[0] if len({*amounts}) == 1 else joined([*each])
+            sentences.append(f"The unit cost of {wording.name(item)} was {stated}.")
     return sentences
 
 
 def _design(study: Study, wording: Wording) -> list[str]:
     plan = study.plan
     sentences = ["Patients were taken to be independent."] * ("data.cluster" not in plan)
+    if limit := plan["analysis.options"].get("trim"):
+        sentences.append(
+            f"Patients with less than a {100 * limit:g}% chance of some arm were left out."
+        )
+    if names := plan.listed("censoring.covariates"):
+        sentences.append(f"The model of censoring held {wording.names(names)}.")
     if "data.weights" in plan:
         sentences.append(f"Patients were weighted by {wording.name(plan['data.weights'])}.")
     return sentences

@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from cearegress._arguments import as_list
+from cearegress.data.checks import as_term
 from cearegress.evaluation.keys import REPEATED
 from cearegress.evaluation.plan import Plan
 from cearegress.models.registry import BUILT_IN
@@ -15,7 +17,7 @@ _SET_BY_PLAN = {
     *("self", "formula", "data", "treatment", "control", "subset", "missing", "weights"),
     *("time", "event", "horizon", "strata", "periods", "cuts", "observed", "centre"),
     *("utilities", "costs", "times", "time_unit", "discount_rate", "timing", "death"),
-    *("cov_kwds", "rng", "n_jobs", "prior"),
+    *("cov_kwds", "rng", "n_jobs", "prior", "propensity", "censoring", "assigned"),
 }
 
 
@@ -54,6 +56,8 @@ def model_keywords(plan: Plan) -> tuple[dict[str, Any], dict[str, Any]]:
         given["centre"] = plan["data.cluster"]
     if plan.is_censored:
         given |= {**plan["censoring"], "horizon": plan.horizon}
+        if names := as_list(given.pop("covariates", ())):
+            given["censoring"] = "~ " + " + ".join(map(as_term, names))
     if "rng" in (fitting := _keywords(model.fit)):
         given["rng"] = plan["analysis.seed"]
     return (

@@ -3,6 +3,7 @@
 import platform
 import textwrap
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from importlib.metadata import version
 
@@ -12,6 +13,7 @@ import pandas as pd
 from cearegress._version import __version__
 from cearegress.evaluation import cheers, exhibits, methods, naming
 from cearegress.evaluation.plan import Source
+from cearegress.evaluation.problems import in_a_plan
 from cearegress.evaluation.running import Analysis, gist
 from cearegress.evaluation.tables import break_even, descriptive_tables, raw_means
 from cearegress.report.documents.content import TITLE, Document, Item, Listing, Subheading
@@ -86,16 +88,21 @@ class Paper:
 
     def statement(self) -> list[Item]:
         """The result in a few sentences."""
-        if len(self.alike) == 1:
-            return self.main.statement()
-        comparison, frame = self._compared
-        return [*self.main.statement(), comparison.range_sentence(self.main, frame)]
+        items = self.main.statement()
+        if len(self.alike) > 1:
+            items.append(self._compared[0].range_sentence(self.main, self._compared[1]))
+        if self.apart:
+            names = joined([f'"{name}"' for name in self.apart])
+            items.append(f"With another comparator, unit, threshold or level, {names} stood apart.")
+        return items
 
     def as_text(self) -> str:
         """The statement, the main table and those of the scenarios, for a terminal."""
         tables = self.main.tables(self.tables["results"])
         if len(self.alike) > 1:
             tables += self._compared[0].tables(self.main, self._compared[1])
+        for name, shown in ((name, self.shown[name]) for name in self.apart):
+            tables += [replace(own, title=name) for own in shown.tables(shown.main_frame)]
         title = self.base.plan["title"] or TITLE
         paragraphs = (textwrap.fill(plain(str(text)), 100) for text in (title, *self.statement()))
         return "\n\n".join([*paragraphs, *(table.as_text() for table in tables)])
@@ -111,11 +118,12 @@ class Paper:
                 yield f"Not stated in the plan, and left to the authors: {joined(lacking)}."
         if topics:
             yield Subheading("Scenarios")
-            yield "Each scenario differed from the base case only as follows."
+            yield "The scenarios changed the base case as follows. The appendix has their full plan."
         for name, own in topics.items():
             new = [
                 text for topic, texts in own.items() for text in texts if text not in said[topic]
             ]
+            new += methods.reversals(self.base.study, self.analyses[name].study, self.main.wording)
             title = self.analyses[name].plan["title"]
             changes = " ".join(new) or "Its settings are in the plan, in the appendix."
             yield f"{name}{f' ({title})' * bool(title)}: {changes}"
@@ -148,7 +156,7 @@ class Paper:
         notes = dict(warned)
         for place, (name, shown) in enumerate(self.shown.items()):
             for note in map(str, shown.notes()):
-                notes.setdefault(gist(note), f"{name}: " * bool(place) + note)
+                notes.setdefault(gist(note), f"{name}: " * bool(place) + in_a_plan(note))
         return [*notes.values()]
 
     def _details(self, source: Source, checksums: Mapping[str, str]) -> Iterator[Item]:

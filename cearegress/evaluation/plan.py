@@ -111,7 +111,8 @@ class Plan:
 
     @property
     def model(self) -> str:
-        return self["analysis.model"] or ("censored" if self.is_censored else "sur")
+        default = "complier" if "data.received" in self else "sur"
+        return self["analysis.model"] or ("censored" if self.is_censored else default)
 
     @property
     def is_frequentist(self) -> bool:
@@ -162,6 +163,10 @@ def scenario_plan(base: Plan, name: str, given: Any, problems: Problems) -> Plan
     }
     tables = _merged(inherited, stated, (), problems)
     plan = Plan(name, tables, stated)
+    for key in ("effect.unit", "effect.lower_is_better"):
+        removed = key.partition(".")[2] in (stated.get("effect") or {})
+        if base[key] and key not in plan and not (plan.has_utilities or removed):
+            problems.add(key, "The scenario has another outcome, so state this for it too.")
     if not plan.is_frequentist and base.is_frequentist:
         for key in ("interval", "bootstrap"):
             if not plan.states(f"analysis.{key}"):

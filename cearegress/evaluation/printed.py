@@ -136,3 +136,16 @@ def break_even(table: pd.DataFrame, arm: Name, limits: str, wording: Wording) ->
     header = ("Arm", "Threshold", *[units.in_money("Present price")] * priced, last)
     what = "Price" if priced else "Change in price"
     return Table(f"{what} per patient at which net benefit would be zero", header, tuple(lines), 2)
+
+
+def balance(table: pd.DataFrame, arm: Name, wording: Wording) -> Table:
+    """Each covariate's standardised difference, before and after weighting."""
+    lines: list[tuple[str, ...]] = []
+    for (first, second), own in table.groupby(level=[0, 1], sort=False):
+        lines.append((f"{arm(first)} minus {arm(second)}", "", ""))
+        for (*_, term), before, after in own.itertuples():
+            code, _, level = term.partition("[T.")
+            name = code.removeprefix("Q('").removesuffix("')")
+            label = wording.name(name) + f": {wording.level(name, level[:-1])}" * bool(level)
+            lines.append((f"  {label}", f"{before:z.3f}", f"{after:z.3f}"))
+    return Table("Balance of the covariates", ("", "Before weighting", "After"), tuple(lines))

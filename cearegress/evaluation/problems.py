@@ -1,6 +1,7 @@
 """Gather everything that is wrong with a plan, so that one error can list it all."""
 
 import difflib
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +12,27 @@ from cearegress.evaluation.toml_text import dotted, value_text
 from cearegress.exceptions import CEAError, PlanError
 
 Path = tuple[str, ...]
+
+
+# The library's advice on its keywords, and the same for a plan's keys.
+_IN_A_PLAN = {
+    r"pass death_period='pro-rata'": 'set analysis.death_period = "pro-rata"',
+    r"[Pp]ass missing=\[(.*?)\] to read_trial": r'set data.read.missing = ["", \1]',
+    r"use CensoredCostRegression": "give a [censoring] table in place of data.death",
+    r"\btimes=": "visits.times",
+    r"with control=": "with data.control",
+    r"estimand='(\w+)'": r'analysis.options.estimand = "\1"',
+    r"\btrim=([\d.]*\d)": r"analysis.options.trim = \1",
+    r"\bcensoring=": "censoring.covariates",
+    r"\bstrata=('\w+')?": "censoring.strata",
+}
+
+
+def in_a_plan(message: str) -> str:
+    """A message of the library, with a plan's keys in place of the commonest keywords."""
+    for pattern, words in _IN_A_PLAN.items():
+        message = re.sub(pattern, words, message)
+    return message
 
 
 def as_path(key: str | Path) -> Path:
@@ -51,7 +73,7 @@ class Problems:
         try:
             yield
         except (CEAError, OSError) as error:
-            self.add(key, str(error))
+            self.add(key, in_a_plan(str(error)))
 
     def raise_any(self) -> None:
         if not self._found:

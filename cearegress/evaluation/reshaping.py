@@ -10,6 +10,7 @@ import pandas as pd
 from cearegress._arguments import as_list, listing, suggestion
 from cearegress.data.columns import as_labels, is_missing, levels_of, read_numbers
 from cearegress.evaluation import columns
+from cearegress.evaluation.guessing import stated_time
 from cearegress.evaluation.plan import Plan
 from cearegress.evaluation.problems import Path
 from cearegress.exceptions import DataError, DesignWarning, warn
@@ -59,6 +60,11 @@ def visit_labels(plan: Plan, data: pd.DataFrame) -> list[Any]:
             f"{listing(given)}.{suggestion(odd, held)} List each of its values, in order of time. "
             "To stop at an earlier visit, set analysis.horizon."
         )
+    for label, time in zip(found, plan.listed("visits.times"), strict=False):
+        own = stated_time(label)
+        if own and own[1] in ("", plan["visits.unit"]) and own[0] != time:
+            message = f"The visit {label!r} has the time {time:g}. Check visits.values and times."
+            warn(message, DesignWarning)
     return found
 
 

@@ -15,6 +15,7 @@ from cearegress.evaluation.fitting import Fitter, fit_visits
 from cearegress.evaluation.keys import IMPUTE, REPEATED
 from cearegress.evaluation.options import fits_visits, imputes_from_visits
 from cearegress.evaluation.plan import BASE_CASE, Plan
+from cearegress.evaluation.problems import in_a_plan
 from cearegress.evaluation.study import Study, arm_label
 from cearegress.exceptions import CEAError, CEAWarning, warn
 from cearegress.inference.intervals import BOOTSTRAP_METHODS, SMALL_SAMPLE
@@ -68,11 +69,11 @@ class Log:
             try:
                 yield
             except CEAError as error:
-                error.args = (f"{prefix}{error}",)
+                error.args = (prefix + in_a_plan(str(error)),)
                 raise
         for item in caught:
             self._found.setdefault(
-                gist(str(item.message)), (f"{prefix}{item.message}", item.category)
+                gist(str(item.message)), (prefix + in_a_plan(str(item.message)), item.category)
             )
 
     @property

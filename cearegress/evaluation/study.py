@@ -47,6 +47,8 @@ class Study:
     def __init__(self, plan: Plan, data: pd.DataFrame, parts: list[Part], prices: Prices) -> None:
         self.plan, self.parts, self.prices = plan, parts, prices
         self.arm, self.arms, self.death = plan["data.arm"], arms_in(plan, data), plan["data.death"]
+        # The column of the treatment that patients had, which is their arm unless some refused it.
+        self.treated = plan["data.received"] or self.arm
         self.cost, self.effect, self.baseline_cost, self.baseline_effect = (
             unused_name(name, data.columns)
             for name in ("total_cost", "total_effect", "baseline_cost", "baseline_effect")
@@ -111,6 +113,10 @@ class Study:
         values = read_numbers(table[part.column])
         return np.where(self.died_by(part.start, table) & np.isnan(values), 0.0, values)
 
+    def has_gaps(self, costs: bool) -> bool:
+        """Whether a living patient lacks a follow-up value of the cost, or of the effect."""
+        return any(np.isnan(self.values(self.data, part)).any() for part in self.counted(costs))
+
     def factor(self, time: float) -> float:
         """The present value of one unit that falls at a time."""
         if not (rate := self.plan["analysis.discount_rate"]):
@@ -119,7 +125,7 @@ class Study:
         return float(discount(1.0, time, rate, **clock))
 
     def _priced(self, table: pd.DataFrame, category: str, item: str | None) -> Array:
-        labels = as_labels(table[self.arm])
+        labels = as_labels(table[self.treated])
         own = [self.prices[category, item][self.arms.index(arm)] for arm in levels_of(labels)]
         return np.array([*own, np.nan])[labels.codes]
 
@@ -210,5 +216,6 @@ class Study:
         plan = self.plan
         names = [*columns.named(plan, "analysis.covariates"), *columns.in_formula(plan)]
         names += columns.named(plan, "analysis.subgroups", "analysis.auxiliary", "data.weights")
+        names += columns.named(plan, "data.received", "censoring.covariates")
         roles = (self.arm, plan["data.cluster"], self.death)
         return [name for name in dict.fromkeys(names) if name in self.data and name not in roles]

@@ -10,7 +10,7 @@ from cearegress._arrays import Array
 from cearegress.data.columns import as_labels
 from cearegress.evaluation import columns
 from cearegress.evaluation.fitting import adjusted_for
-from cearegress.evaluation.keys import COMPLETE_CASE, IMPUTE, REPEATED
+from cearegress.evaluation.keys import COMPLETE_CASE, COMPLIER, IMPUTE, REPEATED, WEIGHTED
 from cearegress.evaluation.running import Analysis
 from cearegress.evaluation.study import Study
 from cearegress.inference.intervals import SMALL_SAMPLE, WALD_METHODS
@@ -33,6 +33,11 @@ def descriptive_tables(base: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
             **{n: as_labels(table[n]) for n in (*coded, *plan["levels"]) if n in names}
         )
         yield "baseline", baseline_table(table, names, treatment=study.arm, control=study.arms[0])
+    if plan.model == WEIGHTED:
+        fits = getattr(base.results, "results", [base.results])
+        for name in ("balance", "overlap"):
+            own = [getattr(fit, name)().select_dtypes("number") for fit in fits]
+            yield name, sum(own[1:], own[0]) / len(own)
     yield "completeness", completeness(study)
     if priced := {key: own for key, own in study.prices.items() if key[1] is not None}:
         index = pd.MultiIndex.from_tuples([*priced], names=["category", "item"])
@@ -118,7 +123,7 @@ def _sources(base: Analysis, totals: bool) -> list[pd.DataFrame]:
         return base.completed
     if totals and plan.route == COMPLETE_CASE and not plan.is_censored:
         used = [study.cost, study.effect, *adjusted_for(study)]
-        used += columns.named(plan, "data.cluster", "data.weights")
+        used += columns.named(plan, "data.cluster", "data.weights", "data.received")
         return [study.data[study.totalled(study.data)[used].notna().all(axis=1).to_numpy()]]
     return [study.data]
 
@@ -157,7 +162,7 @@ def _intracluster(base: Analysis) -> pd.DataFrame:
 
 def raw_means(base: Analysis, tables: Mapping[str, pd.DataFrame]) -> Array | None:
     """Each arm's unadjusted cost and effect, where they are of the same patients as the results."""
-    if base.plan.route == REPEATED or base.plan.is_censored:
+    if base.plan.route == REPEATED or base.plan.is_censored or base.plan.model == COMPLIER:
         return None
     totals = (tables[name]["mean"].iloc[-len(base.study.arms) :] for name in ("costs", "effect"))
     return np.column_stack([*totals])
@@ -166,7 +171,7 @@ def raw_means(base: Analysis, tables: Mapping[str, pd.DataFrame]) -> Array | Non
 def break_even(base: Analysis) -> pd.DataFrame:
     """The price of each arm at which it would break even, given the prices that the plan has."""
     study, plan = base.study, base.plan
-    one_each = pd.DataFrame({study.arm: pd.Series(study.arms, dtype=object)})
+    one_each = pd.DataFrame({study.treated: pd.Series(study.arms, dtype=object)})
     prices = dict(zip(study.arms, study.price(one_each).tolist(), strict=True))
     method = base.method and linear_twin(base.method)
     return base.results.break_even_price(

@@ -130,6 +130,7 @@ def _analysis(covariates: list[str], censored: bool, wtp: Sequence[float]) -> It
         "horizon": (12, "by default the last visit"),
         "discount_rate": (0.035, "a year; by default 0"),
         "subgroups": (["sex"], "taken one at a time"),
+        "death_period": ("pro-rata", "if costs are not known for the period of a death"),
     }
     yield from [*_table("analysis", helps, {"covariates": covariates} if covariates else {})][1:]
     if not censored:

@@ -37,6 +37,7 @@ class Description:
     ``method`` describes the model in a paper's words, and ``variable_labels`` are the file's.
     ``estimand`` says whose means these are, if they are not averaged predictions. Each subgroup's
     then rest on its own patients, whatever the formulas' interactions.
+    The means are ``informed`` if a prior adds to their precision.
     """
 
     model: str
@@ -65,6 +66,7 @@ class Description:
     method: str = ""
     variable_labels: tuple[tuple[str, str], ...] = ()
     estimand: str = ""
+    informed: bool = False
 
     @property
     def imputation(self) -> tuple[str, ...]:

@@ -34,7 +34,11 @@ def factor_tables(
     units, limits = wording.units, f"{numbers.level(alpha)} {'CrI' if means.posterior else 'CI'}"
     header = (
         *("Subgroup", "Patients", units.in_money("Cost"), units.heading, "ICER"),
-        *(f"{units.in_money('Net benefit')} ({limits})", "p", "Holm's p"),
+        *(
+            f"{units.in_money('Net benefit')} ({limits})",
+            "p" + ", all arms" * (len(means.arms) > 2),
+            "Holm's p",
+        ),
     )
     tables = []
     for arm, rows in _comparisons(table, means):

@@ -84,8 +84,10 @@ def _adjustment(description: Description, wording: Wording) -> str:
         return f"The covariates were {wording.names(description.covariates)}."
     if not own or own["cost"] == own["effect"]:
         return f"Means were adjusted for {wording.names(description.covariates)}, {how}."
-    cost, effect = (f"for {wording.names(x)}" if x else "not at all" for x in own.values())
-    return f"Mean costs were adjusted {cost}, and mean effects {effect}, {how}."
+    cost, effect = (
+        f"adjusted for {wording.names(x)}" if x else "not adjusted" for x in own.values()
+    )
+    return f"Mean costs were {cost}, and mean effects were {effect}. Adjustment was {how}."
 
 
 def uncertainty_paragraph(

@@ -49,6 +49,7 @@ def write_record(description: Description, groupings: Sequence[ArmMeans]) -> str
         "statistics": description.statistics,
         "method": description.method,
         "estimand": description.estimand,
+        "informed": description.informed,
         "variable_labels": description.variable_labels,
         "coefficients": None
         if coefficients is None
@@ -165,6 +166,7 @@ def _read_description(record: dict[str, Any]) -> Description:
         pooled=record.get("pooled", False),
         method=record.get("method", ""),
         estimand=record.get("estimand", ""),
+        informed=record.get("informed", False),
         variable_labels=tuple(map(tuple, record.get("variable_labels", ()))),
         estimator=record.get("estimator", ""),
         statistics=tuple(record.get("statistics", Description.statistics)),

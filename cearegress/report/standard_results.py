@@ -10,6 +10,7 @@ from cearegress._arrays import Array
 from cearegress.decision import comparisons
 from cearegress.decision.acceptability import ceac_table
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.frontier import frontier_table
 from cearegress.decision.labels import arm_index
 from cearegress.report import numbers
 from cearegress.report.sections import control_name, unit_of
@@ -118,3 +119,20 @@ def formatted(
         header,
         tuple(lines),
     )
+
+
+def frontier(means: ArmMeans, wording: Wording) -> Table:
+    """The fully incremental analysis, as journals print it."""
+    units, sign = wording.units, -1 if wording.units.avoided else 1
+    rows = tuple(
+        (
+            str(row.Index),
+            *(wording.money(row.cost), wording.effect(sign * row.effect)),
+            ("cheapest" if row.status == "frontier" else row.status)
+            if row.comparator is None
+            else f"{ratio(row.icer)} against {row.comparator}",
+        )
+        for row in frontier_table(means).itertuples()
+    )
+    header = ("Arm", units.of_money("Mean cost"), units.mean_effect, f"ICER ({units.per_effect})")
+    return Table("All arms, from cheapest to dearest", header, rows)

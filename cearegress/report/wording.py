@@ -39,7 +39,7 @@ def with_span(number: Format, value: float, lower: float, upper: float) -> str:
 
 def ratio(value: float) -> str:
     """An ICER, or a limit of one."""
-    return numbers.significant(value, 3)
+    return f"{value:z.2f}" if 1 <= abs(value) < 99.995 else numbers.significant(value, 3)
 
 
 def set_in_words(found: ConfidenceSet, number: Format = ratio) -> str:
@@ -95,6 +95,8 @@ class Wording:
             numbers.to_precision_of([pair.scalar(*side).se for pair in pairs], 2 + self.bracketed)
             for side in ((1, 0), (0, 1))
         )
+        if not self.bracketed and len(money(1.0)) == len("1.0"):  # money has pence, or none
+            money = "{:z,.2f}".format
         return replace(self, money=money, effect=effect)
 
     def amount(self, value: float) -> str:

@@ -493,6 +493,10 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
         """The patients whom the means describe, if they are not averaged predictions."""
         return ""
 
+    def _informed(self) -> bool:
+        """Whether a prior adds to the precision of the means."""
+        return False
+
     def _errors_sentence(self) -> str:
         """The sentence on the standard errors, for `_method`. Clusters get theirs elsewhere."""
         if self._fit.clusters or self._posterior:
@@ -522,6 +526,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
             notes=(*own.notes, *self._uncertainty.notes()),
             joint=self._joint,
             estimand=self._estimand(),
+            informed=self._informed(),
             method=self._method() and self._method() + self._errors_sentence(),
         )
 

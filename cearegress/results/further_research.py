@@ -1,6 +1,7 @@
 """What it would be worth to know more before deciding."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,10 +20,12 @@ from cearegress._arrays import Array
 from cearegress.data.subgroups import By
 from cearegress.decision import acceptability, research
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.decision.comparisons import require_comparison
 from cearegress.exceptions import CEAError
 from cearegress.results.post_estimation import PostEstimation, Wtp
 
 Population: TypeAlias = float | Mapping[Hashable, float]
+_GIVE_SIZE = "Give current_n, the patients an arm that the present estimates are worth."
 
 
 def _populations(means: ArmMeans, population: Any) -> Array:
@@ -51,14 +54,25 @@ def _for_population(table: pd.DataFrame, means: ArmMeans, population: Any) -> pd
     )
 
 
-def _sizes(means: ArmMeans, current_n: Any) -> Array | None:
-    return (
-        None if current_n is None else np.full(len(means.arms), _positive("current_n", current_n))
-    )
-
-
 class FurtherResearch(PostEstimation):
     """Decision uncertainty, and the value of information."""
+
+    def _evidence(self, by: By, current_n: Any, advice: str) -> research.Evidence:
+        """The means with the patients whom they took, those dropped for missing values included."""
+        means, own = self._grouped(by), self._description
+        require_comparison(means)
+        if current_n is not None:
+            sizes = np.full(means.values.shape[:2], _positive("current_n", current_n))
+            return research.Evidence(means, sizes)
+        if means.counts is None:
+            raise CEAError(f"Published increments do not say their size. {advice}")
+        if own.informed:
+            raise CEAError(f"Some of this precision comes from the prior, not patients. {advice}")
+        if own.estimand:
+            raise CEAError(f"A new trial would not have this model's precision a patient. {advice}")
+        sizes = means.counts * (1 + np.array(own.dropped) / means.counts.sum(axis=0))
+        measured = replace(means, moments=self._moments(means.by))
+        return research.Evidence(measured, np.maximum(sizes, 1), bool(own.modifiers))
 
     @strict_keywords
     def quadrants(self, by: By = None) -> pd.DataFrame:
@@ -236,11 +250,9 @@ class FurtherResearch(PostEstimation):
         """
         if not (sizes := [check_count("n", size, 1) for size in as_list(n)]):
             raise CEAError("n is empty. Give the new trial's patients in each arm, as in n=200.")
-        means = self._grouped(by)
-        table = research.evsi_table(
-            means, check_wtp(wtp), sizes, _sizes(means, current_n), bool(np.iterable(n))
-        )
-        return _for_population(table, means, population)
+        own = self._evidence(by, current_n, _GIVE_SIZE)
+        table = research.evsi_table(own, check_wtp(wtp), sizes, bool(np.iterable(n)))
+        return _for_population(table, own.means, population)
 
     @strict_keywords
     def optimal_trial(
@@ -298,12 +310,11 @@ class FurtherResearch(PostEstimation):
         """
         if check_number("fixed_cost", fixed_cost) < 0:
             raise CEAError(f"fixed_cost cannot be negative, but is {fixed_cost!r}.")
-        means = self._grouped(by)
+        own = self._evidence(by, current_n, _GIVE_SIZE)
         return research.optimal_trial_table(
-            means,
+            own,
             check_wtp(wtp),
-            _sizes(means, current_n),
-            _populations(means, population),
+            _populations(own.means, population),
             fixed_cost,
             _positive("cost_per_patient", cost_per_patient),
         )

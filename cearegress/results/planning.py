@@ -19,9 +19,7 @@ from cearegress._arguments import (
     strict_keywords,
 )
 from cearegress._arrays import Array
-from cearegress.decision.comparisons import require_comparison
 from cearegress.decision.labels import make_index
-from cearegress.decision.research import arm_variances
 from cearegress.exceptions import CEAError, ClusterWarning, warn
 from cearegress.inference.intervals import ALTERNATIVES
 from cearegress.prepare.discounting import Discounter
@@ -46,15 +44,20 @@ class _Design:
     alternative: str
     allocation: float
     cluster_size: float
-    icc: float
+    icc: float | None
     dropout: float
+    # The mean size of a pilot's clusters, for which its variances allow already.
+    piloted_size: float = 1
 
     def __post_init__(self) -> None:
         check_alpha(self.alpha)
         check_choice("alternative", self.alternative, ALTERNATIVES)
         _within("allocation", self.allocation, 0, math.inf, "()")
         _within("cluster_size", self.cluster_size, 1, math.inf, "[)")
-        _within("icc", self.icc, 0, 1, "[]")
+        if self.icc is not None:
+            _within("icc", self.icc, 0, 1, "[]")
+        elif self.cluster_size > 1:
+            raise CEAError("With cluster_size, give icc, the intracluster correlation.")
         _within("dropout", self.dropout, 0, 1, "[)")
         if self.icc and self.cluster_size == 1:
             raise CEAError("icc has no effect without cluster_size, the patients in a cluster.")
@@ -71,14 +74,16 @@ class _Design:
     def variance(self, variances: Array, controls: float, treated: float) -> float:
         """That of the net benefit. Dropout thins each cluster, which eases the design effect."""
         kept = 1 - self.dropout
-        inflation = (1 + (self.cluster_size - 1) * kept * self.icc) / kept
-        return inflation * float(variances[0] / controls + variances[1] / treated)
+        inflation = (1 + (self.cluster_size - 1) * kept * (self.icc or 0)) / kept
+        return inflation * float(
+            variances @ (1 / np.array([controls, treated, controls + treated]))
+        )
 
     def row(self, benefit: float, variances: Array, controls: int, treated: int) -> dict[str, Any]:
         se = math.sqrt(self.variance(variances, controls, treated))
         row: dict[str, Any] = {"n": controls, "n_treatment": treated, "total": controls + treated}
-        if self.cluster_size > 1:
-            row["clusters"] = sum(math.ceil(n / self.cluster_size) for n in (controls, treated))
+        if (size := max(self.cluster_size, self.piloted_size)) > 1:
+            row["clusters"] = sum(math.ceil(n / size) for n in (controls, treated))
         power = float(special.ndtr(self.distance(benefit) / se - self.critical))
         return row | {"inb": benefit, "se": se, "power": power}
 
@@ -92,7 +97,7 @@ def _by_name(*values: Any) -> dict[str, Any]:
 
 
 def _stated(wtp: Array, values: dict[str, Any]) -> Iterator[_Scenario]:
-    """Each label, net benefit, and the variances of a control's and a treated patient's."""
+    """Each label, net benefit, and the variances from a control, a treated patient and any one."""
     if absent := [name for name, value in values.items() if value is None]:
         raise CEAError(f"Give {listing(absent)}, or a pilot's results as pilot=.")
     cost, effect = (check_number(name, values[name]) for name in ("delta_cost", "delta_effect"))
@@ -104,7 +109,15 @@ def _stated(wtp: Array, values: dict[str, Any]) -> Iterator[_Scenario]:
         sds.append(np.array([_within(name, value, 0, math.inf, "[)") for value in given]))
     for value in wtp.tolist():
         variances = sds[0] ** 2 + (value * sds[1]) ** 2 - 2 * rho * value * sds[0] * sds[1]
-        yield (value,), value * effect - cost, variances
+        yield (value,), value * effect - cost, np.r_[variances, 0.0]
+
+
+def _size_in(pilot: Any) -> float:
+    """The mean size of a pilot's clusters; 1 if it has none."""
+    if not hasattr(pilot, "_grouped") or "Clusters" not in (facts := pilot._description.facts):
+        return 1
+    count = int(facts["Clusters"].split(", ")[0].replace(",", ""))
+    return float(pilot._arm_means(()).counts.sum() + sum(pilot._description.dropped)) / count
 
 
 def _piloted(
@@ -119,16 +132,15 @@ def _piloted(
             "The pilot's variances allow for its clusters already, so the sizes are for clusters "
             "like them. Leave out cluster_size and icc, or fit the pilot without clusters."
         )
-    require_comparison(means := pilot._grouped(None))
-    if means.counts is None:
-        raise CEAError("Published increments do not say their size. Give sd_cost and the others.")
-    if not means.comparable(0):
+    evidence = pilot._evidence(None, None, "Give sd_cost and the others in place of pilot=.")
+    if not (means := evidence.means).comparable(0):
         raise CEAError(f"The pilot gives no variance to plan with. {means.unknown_note}")
     for arm in range(1, len(means.arms)):
         pairs = zip(("delta_cost", "delta_effect"), means.increment(arm, 0).values, strict=True)
         cost, effect = (x if values[k] is None else check_number(k, values[k]) for k, x in pairs)
         for value in wtp.tolist():
-            variances = arm_variances(means, 0, value)[[0, arm]]
+            own, common = evidence.unit_variances(0, value)
+            variances = np.array([own[0], own[arm], common[arm]])
             yield (means.arms[arm], value), float(value * effect - cost), variances
 
 
@@ -166,7 +178,7 @@ def sample_size(
     pilot: Any = None,
     allocation: float = 1.0,
     cluster_size: float = 1,
-    icc: float = 0.0,
+    icc: float | None = None,
     dropout: float = 0.0,
     alpha: float = 0.05,
     alternative: str = "two-sided",
@@ -192,7 +204,7 @@ def sample_size(
         The treated patients for each control.
     cluster_size : float, default 1
         The patients recruited in each cluster, if clusters are randomised.
-    icc : float, default 0
+    icc : float, optional
         The intracluster correlation of net benefit.
     dropout : float, default 0
         The share of patients who will give no data.
@@ -219,7 +231,7 @@ def sample_size(
     wtp
     30000.0  3052         3052   6104  500.0  178.46    0.8
     """
-    design = _Design(alpha, alternative, allocation, cluster_size, icc, dropout)
+    design = _Design(alpha, alternative, allocation, cluster_size, icc, dropout, _size_in(pilot))
     values = _by_name(delta_cost, delta_effect, sd_cost, sd_effect, correlation)
     needed = design.critical + special.ndtri(_within("power", power, alpha, 1, "()"))
     scenarios, rows = _scenarios(wtp, values, pilot, design), []
@@ -250,7 +262,7 @@ def power(
     pilot: Any = None,
     allocation: float = 1.0,
     cluster_size: float = 1,
-    icc: float = 0.0,
+    icc: float | None = None,
     dropout: float = 0.0,
     alpha: float = 0.05,
     alternative: str = "two-sided",
@@ -276,7 +288,7 @@ def power(
         The treated patients for each control.
     cluster_size : float, default 1
         The patients recruited in each cluster, if clusters are randomised.
-    icc : float, default 0
+    icc : float, optional
         The intracluster correlation of net benefit.
     dropout : float, default 0
         The share of patients who will give no data.
@@ -303,9 +315,11 @@ def power(
     wtp
     30000.0  1000         1000   2000  500.0  311.7691  0.3608
     """
-    design = _Design(alpha, alternative, allocation, cluster_size, icc, dropout)
+    design = _Design(alpha, alternative, allocation, cluster_size, icc, dropout, _size_in(pilot))
     values = _by_name(delta_cost, delta_effect, sd_cost, sd_effect, correlation)
     sizes = check_count("n", n, 2), max(round(n * allocation), 1)
+    if min(sizes) < cluster_size:
+        raise CEAError(f"An arm of {min(sizes):,} cannot hold a cluster of {cluster_size:g}.")
     scenarios = _scenarios(wtp, values, pilot, design)
     return _table(scenarios, [design.row(b, variances, *sizes) for _, b, variances in scenarios])
 

@@ -176,7 +176,7 @@ class Presentation:
             items.append(Exhibit(table, "gives the results by intention to treat"))
         if len(self.means.arms) > 2:
             lead = "compares each arm that is not dominated with the next cheaper one"
-            items.append(Exhibit(sections.all_arms(self.means, None), lead))
+            items.append(Exhibit(standard_results.frontier(self.means, self.wording), lead))
         return items
 
     def curve_range(self) -> Array:

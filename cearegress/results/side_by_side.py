@@ -17,7 +17,7 @@ from cearegress.report.plots import comparisons, decisions
 from cearegress.report.plots.style import Look
 from cearegress.report.scenarios import scenario_tables
 from cearegress.report.text_table import Table
-from cearegress.report.wording import Wording
+from cearegress.report.wording import Wording, joined
 from cearegress.results.post_estimation import Wtp
 from cearegress.results.presenting import DETAILS, NOTES, Presentation
 from cearegress.results.subgrouping import joint_method
@@ -64,13 +64,13 @@ class Comparison:
         ]
         return pd.concat(parts).set_axis(make_index(["analysis", *parts[0].index.names], rows))
 
-    def curves(self, grid: Array, thresholds: Array, ax: Any) -> Any:
-        """Every analysis's acceptability curves on one pair of axes."""
+    def curves(self, grid: Array, thresholds: Array, ax: Any, only: Hashable = None) -> Any:
+        """Every analysis's acceptability curves on one pair of axes, or those of ``only`` one arm."""
         for label, results in self._analyses.items():
             method = results._test_method(joint_method(self._methods.get(label)))
             means = self._wording.relabelled(results._grouped(None, method), self._treatment)
             units, look = self._wording.units, Look(str(label))
-            ax = decisions.ceac(means, grid, thresholds, False, True, units, ax, look)
+            ax = decisions.ceac(means, grid, thresholds, False, True, units, ax, look, only)
         return ax
 
     def tornado(self, frame: pd.DataFrame, wtp: float, ax: Any, look: Look) -> Any:
@@ -94,6 +94,7 @@ class Comparison:
         """Those tables, and the two figures."""
         tables = self.tables(base, frame)
         first, arms = self.frame(base.wtp[0]), len(base.means.arms) - 1
+        best = base.means.arms[int(np.argmax(base.means.values[0] @ [-1, base.wtp[0]]))]
         return [
             Exhibit(
                 tables[0],
@@ -110,9 +111,12 @@ class Comparison:
             ),
             Figure(
                 "scenarios",
-                "Cost-effectiveness acceptability curves of each analysis",
-                lambda ax: self.curves(base.curve_range(), base.wtp, ax),
-                3.6 + 0.15 * arms * len(self._analyses),
+                "Cost-effectiveness acceptability curves of each analysis"
+                + f", for {best}" * (arms > 1),
+                lambda ax: self.curves(
+                    base.curve_range(), base.wtp, ax, best if arms > 1 else None
+                ),
+                3.6 + 0.15 * len(self._analyses),
                 lead="overlays their acceptability curves",
             ),
         ]
@@ -124,7 +128,8 @@ class Comparison:
         for arm, own in net.groupby(level=1, sort=False):
             subject = f" of {self._name(arm)}" * (len(base.means.arms) > 2)
             changed = [str(label) for (label, _), x in own.items() if (x > 0) != (own.iloc[0] > 0)]
-            verdict = f"changed sign in: {'; '.join(changed)}" if changed else "kept its sign"
+            names = [f'"{label}"' for label in changed]
+            verdict = f"changed sign under {joined(names)}" if changed else "kept its sign"
             sentences.append(
                 f"Across the {len(own)} analyses, the net benefit{subject} at "
                 f"{wording.units.threshold(base.wtp[0])} ranged from {wording.amount(own.min())} "

@@ -12,7 +12,7 @@ from cearegress.data.subgroups import By, by_columns
 from cearegress.decision import comparisons
 from cearegress.decision.factors import factor_table
 from cearegress.decision.subgroup_test import SubgroupTest, subgroup_test
-from cearegress.exceptions import CEAError, CEAWarning, warn
+from cearegress.exceptions import CEAError, CEAWarning, DesignWarning, warn
 from cearegress.inference.intervals import SMALL_SAMPLE
 from cearegress.report.narrative import named
 from cearegress.report.plots import decisions
@@ -125,7 +125,8 @@ class Subgrouping(Plotting):
             band includes its lower end.
         method : str, optional
             The interval method; see `conf_int`. "small-sample" is advised, and also changes the
-            tests. A bootstrap method resamples each refit as these results were resampled.
+            tests. A bootstrap method resamples each refit as these results were resampled, so
+            call ``bootstrap(rng=)`` first for limits that can be repeated.
         alpha : float, default 0.05
             One minus the confidence level.
 
@@ -217,6 +218,13 @@ class Subgrouping(Plotting):
         if problem := self._fixed_effect_problem((column,)):
             raise CEAError(problem)
         at = {column: spanning_values(model.layout, model.patients, column)}
+        if others := model.layout.joint_modifiers(column):
+            warn(
+                f"The formulas let {column!r} modify the treatment effect differently by "
+                f"{listing(others)}. This tests only its modification averaged over those; for "
+                "every term together, use wald_test().",
+                DesignWarning,
+            )
         means = self._along(None, at, self._test_method(method), values)
         return subgroup_test(means, float(values[0]), check_alpha(alpha))
 

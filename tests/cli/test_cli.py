@@ -187,3 +187,47 @@ def test_messages_name_the_flag_that_settles_them(run, trial):
     trial.assign(cost=["#NULL!", *trial.cost[1:]]).to_csv("trial.csv", index=False)
     assert re.search("line 2 .* --missing '#NULL!'", run(BASE)[2])
     assert run(f"{BASE} --missing '#NULL!'")[0] == run(f"{BASE} --skip 2")[0] == 0
+
+
+def test_weighting_and_compliers(tmp_path, capsys):
+    study, trial = (
+        cea.datasets.simulate_observational(rng=1),
+        cea.datasets.simulate_noncompliance(rng=1),
+    )
+    weighted = cea.DoublyRobustCEModel.from_formula(
+        "cost + qaly ~ arm + x",
+        study,
+        treatment="arm",
+        propensity="~ x + b",
+        estimand="att",
+        treated=0,
+    )
+    compliers = cea.ComplierCEModel.from_formula(
+        "cost + qaly ~ received", trial, treatment="received", assigned="assigned"
+    )
+    for data, model, flags in (
+        (
+            study,
+            weighted,
+            [
+                "cost+qaly~arm+x",
+                "--treatment",
+                "arm",
+                "--propensity",
+                "~ x + b",
+                "--estimand",
+                "att",
+                "--treated",
+                "0",
+            ],
+        ),
+        (
+            trial,
+            compliers,
+            ["cost+qaly~received", "--treatment", "received", "--assigned", "assigned"],
+        ),
+    ):
+        data.rename(columns=str.upper).to_csv(path := tmp_path / "own.csv", index=False)
+        assert main(["fit", str(path), "--json", "--formula", *flags]) == 0
+        found = cea.from_json(capsys.readouterr().out).inb(20_000).iloc[0, :4]
+        assert found.tolist() == pytest.approx(model.fit().inb(20_000).iloc[0, :4].tolist())

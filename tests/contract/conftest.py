@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, field
 
+import pandas as pd
 import pytest
 
 import cearegress as cea
@@ -20,6 +21,8 @@ class Case:
     has_likelihood: bool = True
     # The most demanding method that the model offers on its draws.
     resampling: str = "bootstrap-t"
+    # False if the means are not averaged predictions, and need two arms or more.
+    standardises: bool = True
 
     def with_draws(self, res, reps, rng):
         """Results that carry draws: a posterior as it is, and otherwise a bootstrap."""
@@ -71,6 +74,16 @@ class VisitsCase(Case):
         return data[["cost"]].assign(qaly=(data.u0 + data.qaly) / 2)
 
 
+class WeightedCase(Case):
+    """From arrays, the propensity is a design and not a formula."""
+
+    def from_arrays(self, data, exog, **keywords):
+        confounders = pd.get_dummies(data[["sex"]], drop_first=True).assign(const=1) * 1.0
+        return self.model(
+            data[["cost", "qaly"]].to_numpy(), exog, propensity=confounders, **keywords
+        )
+
+
 FOLLOW_UP = {"time": "time", "event": "event", "horizon": 1.0}
 CASES = {
     "sur": Case(cea.SURRatioModel),
@@ -105,6 +118,16 @@ CASES = {
         rtol=1e-6,
     ),
     "manual": Case(TwoStageModel, {"assigned": "arm", "weights": "weight"}, has_likelihood=False),
+    "doubly-robust": WeightedCase(
+        cea.DoublyRobustCEModel,
+        {"propensity": "~ sex"},
+        rtol=1e-6,
+        has_likelihood=False,
+        standardises=False,
+    ),
+    "complier": Case(
+        cea.ComplierCEModel, {"assigned": "arm"}, has_likelihood=False, standardises=False
+    ),
     "copula-itau": Case(
         cea.CopulaCEModel, {"copula": "gaussian"}, {"method": "itau"}, has_likelihood=False
     ),

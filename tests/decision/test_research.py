@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import cearegress as cea
-from cearegress.decision.research import arm_variances
-from tests.helpers import NEW, assert_digits, make_trial, published, sur
+from tests.helpers import ARMS, NEW, assert_digits, make_trial, published, sur
 
 STATED = {
     "delta_cost": 1000,
@@ -32,7 +31,7 @@ def test_acupuncture(real):
     assert_digits(res.evpi(20_000).evpi, "50.96030")
     assert_digits(res.evppi(20_000).iloc[0], "2.926917 49.44085")
     assert_digits(res.evsi(20_000, n=[50, 200, 1000]).evsi, "10.24874 29.94740 45.13812")
-    assert_digits([arm_variances(res._arm_means(()), 0, 20_000).sum()], "11841045")
+    assert_digits([res._evidence(None, None, "").unit_variances(0, 20_000)[0].sum()], "11841045")
     best = res.optimal_trial(20_000, population=100_000, fixed_cost=200_000, cost_per_patient=1000)
     assert_digits(best.iloc[0][["n", "net_gain"]], "461 2838983")
 
@@ -106,7 +105,9 @@ def test_adjustment_lowers_the_variance_of_a_future_patient():
     data = data[(data.arm == NEW) | (np.arange(4000) % 3 == 0)]
     res = sur(data, "cost + qaly ~ arm + baseline_utility + age")
     expected = (res.resid @ [-1, 30_000]).groupby(data.arm).var()[[*res.model.arms]]
-    np.testing.assert_allclose(arm_variances(res._arm_means(()), 0, 30_000), expected, rtol=0.05)
+    np.testing.assert_allclose(
+        res._evidence(None, None, "").unit_variances(0, 30_000)[0], expected, rtol=0.05
+    )
 
 
 def test_populations(trial):
@@ -219,3 +220,28 @@ def test_bad_plans(wtp, options, message):
 def test_few_clusters_are_warned_of():
     with pytest.warns(cea.ClusterWarning, match="With 8 clusters"):
         cea.power(30_000, 100, cluster_size=25, icc=0.01, **STATED)
+
+
+@pytest.mark.parametrize("pilot, planned", [((4000, 1000), 1), ((2500, 2500), 3)])
+def test_a_pilot_with_a_modifier_foresees_another_allocation(pilot, planned):
+    rng, arm = np.random.default_rng(1), np.repeat([0, 1], pilot)
+    x, cost, noise = rng.normal(size=(3, len(arm)))
+    data = {"arm": arm, "x": x, "cost": cost, "qaly": (2 + arm) * x + (1 + arm) * noise}
+    res = cea.SURRatioModel.from_formula("cost + qaly ~ arm * x", data, treatment="arm").fit()
+    variance = 2 / 100 + 5 / (100 * planned) + 1 / (100 + 100 * planned)
+    found = cea.power(1, 100, pilot=res, allocation=planned).se.item()
+    assert found == pytest.approx(variance**0.5, rel=0.03)
+
+
+def test_a_pilot_keeps_its_losses_and_its_clusters_but_not_its_prior(trial):
+    with pytest.warns(cea.MissingDataWarning):
+        res = sur(trial.assign(qaly=trial.qaly.mask(trial.index % 5 < 2)))
+    assert cea.power(20_000, 150, pilot=res).se.item() == pytest.approx(res.inb(20_000).se.item())
+    clustered = sur(trial, cov_type="cluster", cov_kwds={"groups": "clinic"})
+    with pytest.warns(cea.ClusterWarning, match="With 20 clusters"):
+        cea.power(20_000, 30, pilot=clustered)
+    prior = cea.ConjugatePrior(mean=(3500, 0.67), n=900)
+    model = cea.BayesianCEModel.from_formula("cost + qaly ~ arm", trial, prior=prior, **ARMS)
+    for call in (lambda r: r.evsi(20_000, 100), lambda r: cea.sample_size(20_000, pilot=r)):
+        with pytest.raises(cea.CEAError, match="from the prior"):
+            call(cea.from_json(model.fit(500, rng=1).to_json()))

@@ -4,6 +4,7 @@ import contextlib
 import pickle
 import tomllib
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -112,6 +113,20 @@ def problems(data, plan):
             "tipping_point",
             "imputed",
         ),
+        ('data.weights = "u6"', "data.weights", "missing for"),
+        ('data.received = "sex"', "data.received", "arms' labels"),
+        ('data.received = "arm"; analysis.model = "sur"', "data.received", "complier"),
+        (
+            'analysis.model = "doubly-robust"; analysis.baseline = false',
+            "analysis.covariates",
+            "confounders",
+        ),
+        (
+            'analysis.model = "doubly-robust"; analysis.options.propensity = "x"',
+            "analysis.options.propensity",
+            "no such",
+        ),
+        ("tipping_point.shift = [-2]", "tipping_point.shift", "any health state"),
         ('labels.agee = "x"', "labels.agee", "'age'"),
         ('levels.sex.man = "x"', "levels.sex.man", "'male'"),
         ('scenarios."A b".analysis.modle = "glm"', 'scenarios."A b".analysis.modle', "'model'"),
@@ -138,6 +153,58 @@ def test_all_problems_come_at_once_and_each_once(visits):
     ]
     error = pickle.loads(pickle.dumps(cea.PlanError("text", found.items())))
     assert dict(error.problems) == found
+
+
+def test_what_only_the_values_can_show(visits):
+    zeros = visits.assign(
+        z6=0.0, z12=0.0, time=12, event=0, died=np.where(visits.index < 9, 9, np.nan)
+    )
+    falls = 'effect.utilities = ""; effect.column = "age"; effect.lower_is_better = true'
+    totals = f'{falls}; costs.care.columns = ""; costs.care.column = "band"'
+    for data, lines, words in [
+        (zeros, 'costs.fee.columns = ["band", "z6", "z12"]', "only at baseline"),
+        (zeros, 'censoring = { time = "time", event = "event" }', "'u6' is missing for"),
+        (
+            zeros.assign(u12=zeros.u12.mask(zeros.died > 0), c12=zeros.c12.mask(zeros.died > 0)),
+            'data.death = "died"',
+            'analysis.death_period = "pro-rata"',
+        ),
+        (
+            visits.assign(sex=visits.sex.mask(visits.index < 9)),
+            'analysis.missing = "complete-case"; analysis.subgroups = ["sex"]',
+            "Impute it",
+        ),
+        (
+            visits,
+            f'{falls}; scenarios.A.effect.columns = ["band", "site"]',
+            "state this for it too",
+        ),
+        (visits, f"{totals}; scenarios.A.analysis.horizon = 6", "cannot be cut"),
+    ]:
+        assert words in problems(data, changed(WIDE, lines))[0][1]
+
+
+@pytest.mark.parametrize(
+    "spoil, lines, words",
+    [
+        (lambda d: d.assign(c6=d.c6.mask(d.index < 2, -999)), "", "data.read.missing"),
+        (lambda d: d.assign(dead=d.index < 5), "", "does not use 'dead'"),
+        (
+            lambda d: d.assign(c0=d.age + 900 * (d.arm == "new therapy")),
+            'costs.care.columns = ["c0", "c6", "c12"]',
+            "differ greatly by arm",
+        ),
+        (
+            lambda d: d.assign(died=np.where(d.u12.isna() & d.c12.isna(), 9, np.nan)),
+            'data.death = "died"',
+            "Only 0 of the",
+        ),
+    ],
+)
+def test_doubts(visits, spoil, lines, words):
+    with pytest.warns(cea.CEAWarning) as caught:
+        cea.evaluate(changed(WIDE, f'analysis.missing = "complete-case"; {lines}'), spoil(visits))
+    assert any(words in str(item.message) for item in caught)
 
 
 def test_files(tmp_path, visits):

@@ -192,3 +192,23 @@ def test_example_leaves_changed_files_alone(tmp_path, capsys, monkeypatch):
     (tmp_path / "plan.toml").write_text("mine")
     assert main(["example", str(tmp_path)]) == 1
     assert (tmp_path / "plan.toml").read_text() == "mine"
+
+
+def test_init_reads_times_from_labels_and_the_report_has_the_files(tmp_path, undrawn):
+    raw = cea.datasets.simulate_raw_trial(4, gaps=False, rng=1).query("died != died")
+    raw["visit"] = raw.pop("month").map({0: "Baseline", 6: "6 months", 12: "12 months"})
+    raw.drop(columns=["died", "site"]).to_stata(
+        tmp_path / "t.dta", write_index=False, variable_labels={"gp": "GP visits"}
+    )
+    main(["init", str(tmp_path / "t.dta"), "--plan", str(tmp_path / "p.toml"), "--wtp", "1"])
+    plan = tomllib.loads((tmp_path / "p.toml").read_text(encoding="utf-8"))
+    assert plan["visits"] == {
+        "values": ["Baseline", "6 months", "12 months"],
+        "times": [0, 6, 12],
+        "unit": "months",
+    }
+    plan["data"]["file"], plan["effect"]["value_set"] = tmp_path / "t.dta", "UK-5L"
+    plan["costs"]["care"] = {"quantities": ["gp"], "unit_costs": {"gp": 40}, "multiplier": 2}
+    plan["scenarios"] = {"A": {"costs": {"care": {"unit_costs": {"gp": 90}, "multiplier": 1}}}}
+    text = text_of(cea.evaluate(plan), tmp_path / "r.html")
+    assert "the cost was not multiplied. The unit cost of GP visits was 90.00." in text

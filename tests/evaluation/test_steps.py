@@ -319,3 +319,64 @@ def test_a_shift_upwards_stops_at_full_health_and_says_so(visits, tmp_path, undr
     ev = run(visits, "analysis.shift.effect = 0.4")
     assert max(table.u12.max() for table in ev.imputations) == 1
     assert "up to a limit of 1" in ev.report(tmp_path / "r.md").read_text(encoding="utf-8")
+
+
+def test_a_plan_without_randomisation(visits, tmp_path, undrawn):
+    lines = 'model = "doubly-robust"; covariates = ["age"]; options.estimand = "att"'
+    ev = run(visits, f'[analysis]; {lines}; subgroups = ["sex"]')
+    formulas = {"cost": "cost ~ arm * age", "effect": "qaly ~ arm * (age + u0)"}
+    built = {"propensity": "~ age + u0", "estimand": "att"}
+    fits = [fit(t, cea.DoublyRobustCEModel, formulas, built) for t in imputed(visits, "age", "sex")]
+    assert_same(ev.base, cea.pool(fits))
+    assert_allclose(
+        ev.tables["balance"].after, np.mean([own.balance().after for own in fits], axis=0)
+    )
+    body = ev.report(tmp_path / "r.md").read_text(encoding="utf-8").partition("## Appendix")[0]
+    assert "the patients of new therapy" in body and "by predicting" not in body
+
+
+@pytest.mark.parametrize("model", ["censored", "doubly-robust"])
+def test_censoring_that_depends_on_a_covariate(model):
+    data = cea.datasets.simulate_censored_trial(rng=1).assign(x=lambda d: np.sin(d.index))
+    plan = {
+        "format": 1,
+        "data": {"arm": "treat"},
+        "visits": {"unit": "years"},
+        "censoring": {"time": "time", "event": "event", "covariates": ["x"]},
+        "effect": {"column": "qaly"},
+        "costs": {"care": {"column": "cost"}},
+        "analysis": {"wtp": 1, "horizon": 5, "model": model, "covariates": ["x"]},
+    }
+    keywords = {
+        "treatment": "treat",
+        "time": "time",
+        "event": "event",
+        "horizon": 5,
+        "censoring": "~ x",
+    }
+    by_hand = cea.CensoredCostRegression.from_formula("cost + qaly ~ treat + x", data, **keywords)
+    if model != "censored":
+        by_hand = cea.DoublyRobustCEModel.from_formula(
+            "cost + qaly ~ treat * x", data, propensity="~ x", **keywords
+        )
+    assert_same(cea.evaluate(plan, data).base, by_hand.fit())
+
+
+def test_compliers_in_a_scenario(visits, tmp_path, undrawn):
+    data = visits.assign(took=visits.arm.where(visits.index % 4 > 0, "usual care"))
+    price = f'costs.fee.by_arm = {{ "usual care" = 0, "{NEW}" = 300 }}'
+    ev = run(data, f'{price}; scenarios.Compliers.data.received = "took"')
+
+    def by_hand(table):
+        table = totals(table.assign(c6=table.c6 + 300 * (table.took == NEW)))
+        roles = {"treatment": "took", "assigned": "arm", "control": "usual care"}
+        return cea.ComplierCEModel.from_formula("cost + qaly ~ took + u0", table, **roles).fit()
+
+    expected = cea.pool(map(by_hand, imputed(data, "took")))
+    assert_allclose(ev.scenarios["Compliers"].means(), expected.means())
+    assert ev.tables["scenarios"].inb_lower.iloc[1] == pytest.approx(
+        expected.inb(20_000, "small-sample").lower.item()
+    )
+    assert "two-stage least squares" in ev.report(tmp_path / "r.md").read_text(encoding="utf-8")
+    alone = run(data, f'{price}; {COMPLETE}; data.received = "took"; analysis.subgroups = ["sex"]')
+    assert "intention to treat" in alone.report(tmp_path / "r.md").read_text(encoding="utf-8")

@@ -255,3 +255,10 @@ def test_a_covariate_that_modifies_nothing_is_pointed_out(trial):
         res.modifier_test("age", WTP)
     with pytest.raises(cea.CEAError, match="needs the patients' data"):
         cea.from_json(res.to_json()).inb(WTP, at={"age": 60})
+
+
+def test_a_modifier_in_a_three_way_term_and_a_rescaled_outcome(trial):
+    with pytest.warns(cea.DesignWarning, match="averaged over"):
+        sur(trial, "cost + qaly ~ arm * age * sex").modifier_test("age", 20_000)
+    with pytest.raises(cea.DataError, match="outcome"):
+        sur(trial, "I(cost / 1000) + qaly ~ arm").subgroups("cost", 20, cuts={"cost": 3000})

@@ -45,9 +45,12 @@ class BayesianCEResults(PredictiveResults):
         means = ((params[:, span] * design[:, span]).sum(axis=1) for span in spans)
         return np.column_stack([mean + error for mean, error in zip(means, errors, strict=True)])
 
-    def _method(self) -> str:
+    def _informed(self) -> bool:
         prior = self.model.options.prior
-        informative = prior.df or prior.n.any() or prior.precisions.any()
+        return bool(prior.n.any() or prior.precisions.any())
+
+    def _method(self) -> str:
+        informative = self.model.options.prior.df or self._informed()
         kind = "the informative prior in the appendix" if informative else "a reference prior"
         return (
             "Cost and effect were analysed by Bayesian regression with "

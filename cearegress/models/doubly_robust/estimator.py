@@ -1,10 +1,11 @@
 """The propensity and outcome models, fitted together for a batch of case weights."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cearegress._arrays import Array
+from cearegress._arrays import Array, transposed
 from cearegress.data.censoring import CENSORING
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.subgroups import Subgroups
@@ -17,13 +18,13 @@ from cearegress.inference.sandwich import Linearisation
 from cearegress.models.doubly_robust.means import WeightedMeans
 from cearegress.models.doubly_robust.outcomes import sides
 from cearegress.models.doubly_robust.propensity import Logit, Tilt
-from cearegress.models.doubly_robust.records import PROPENSITY, WeightingOptions
+from cearegress.models.doubly_robust.records import PROPENSITY
 
 
 class WeightingEstimator(SmoothEstimator):
     """Its parameters are the outcomes' coefficients, and then the propensity's.
 
-    Refits of the propensity start from ``start``.
+    Refits of the propensity start from ``start``, which gives the full sample's ``tilt``.
     """
 
     def __init__(
@@ -31,12 +32,12 @@ class WeightingEstimator(SmoothEstimator):
         inner: GLMEstimator | IPCWEstimator,
         logit: Logit,
         start: Array,
-        options: WeightingOptions,
+        tilt: Tilt,
         augmented: bool,
         corrected: bool,
     ) -> None:
         super().__init__(inner.layout, inner.patients)
-        self._inner, self._logit, self._start, self._options = inner, logit, start, options
+        self._inner, self._logit, self._start, self._tilt = inner, logit, start, tilt
         self._augmented, self._corrected = augmented, corrected
         self._cut = self.layout.spans["effect"].stop
         self.predictor, self.standardisation = inner.predictor, self._means
@@ -56,8 +57,9 @@ class WeightingEstimator(SmoothEstimator):
         bread[:, cut:, cut:], residuals = self._logit.linearise(params[:, cut:], cases)
 
         def scores(rows: slice) -> Array:
-            own = residuals[:, rows, :, None] * self._logit.basis.T[rows, None]
-            return np.concatenate([outcomes.scores(rows), own.reshape(*own.shape[:2], -1)], axis=2)
+            own = residuals[:, :, None, rows] * self._logit.basis[:, rows]
+            parts = transposed(outcomes.scores(rows)), own.reshape(len(own), -1, own.shape[-1])
+            return transposed(np.concatenate(parts, axis=1))
 
         return Linearisation(bread, scores, len(self.patients))
 
@@ -65,8 +67,9 @@ class WeightingEstimator(SmoothEstimator):
         return self._inner.working_regression(params[: self._cut])
 
     def _weighted(self, groups: Subgroups, params: Array, weights: Array | None) -> WeightedMeans:
-        chances, own = self._logit.chances(params[:, self._cut :]), self._options
-        tilt = Tilt(own.estimand, own.target, chances, self._logit.member)
+        tilt = self._tilt
+        if weights is not None:
+            tilt = replace(tilt, chances=self._logit.chances(params[:, self._cut :]))
         periods = [*sides(self._inner, params[:, : self._cut], weights)]
         cases = np.ones((1, len(self.patients))) if weights is None else weights
         return WeightedMeans(self.patients, groups, tilt, periods, cases, self._augmented)

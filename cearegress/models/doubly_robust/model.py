@@ -363,14 +363,18 @@ class DoublyRobustCEModel(FrequentistModel):
         if self.options.censoring.by_time:
             return IPCWEstimator(self.censored, settings.cov_type)
         start = None if params is None else params[: self.layout.spans["effect"].stop]
-        return GLMEstimator(self.layout, self.patients, self.families, settings, start)
+        return self._regressions.using(settings, start)
+
+    @cached_property
+    def _regressions(self) -> GLMEstimator:
+        return GLMEstimator(self.layout, self.patients, self.families, Settings(method=""))
 
     def _joined(
         self, inner: GLMEstimator | IPCWEstimator, settings: Settings
     ) -> WeightingEstimator:
         corrected = settings.cov_type == "HC3" or self.patients.cluster is not None
         return WeightingEstimator(
-            inner, *self._propensity, self.options, settings.method == "aipw", corrected
+            inner, *self._propensity, self.tilt, settings.method == "aipw", corrected
         )
 
     def estimator(self, fit: Fit) -> WeightingEstimator:

@@ -1,13 +1,15 @@
 """The multinomial logit of the arms, and the weights that it gives for each estimand."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from cearegress._arrays import Array, transposed
+from cearegress._arrays import Array, row_chunks
 from cearegress.data.checks import check_constant, check_full_rank
 from cearegress.data.sample import Layout, Patients
 from cearegress.inference.optimise import maximise
@@ -31,31 +33,39 @@ class Logit:
         self.member = self.arm == np.arange(len(layout.arms))[:, None]
         self.transform = np.kron(np.eye(len(layout.arms) - 1), self._whitener)
 
-    def _chances(self, x: Array) -> tuple[Array, Array]:
-        """Each arm's chance, shaped (batch, arms, patients), and the log of the own arm's."""
-        odds = np.zeros((len(x), *self.member.shape))
-        odds[:, 1:] = x.reshape(len(x), len(self.member) - 1, len(self.basis)) @ self.basis
+    def _chances(self, x: Array, rows: slice) -> tuple[Array, Array]:
+        """Each arm's chance, shaped (batch, arms, rows), and the log of the own arm's."""
+        member = self.member[:, rows]
+        odds = np.zeros((len(x), *member.shape))
+        odds[:, 1:] = x.reshape(len(x), len(member) - 1, len(self.basis)) @ self.basis[:, rows]
         odds -= odds.max(axis=1, keepdims=True)
-        own = (odds * self.member).sum(axis=1)
+        own = (odds * member).sum(axis=1)
         total = np.exp(odds, out=odds).sum(axis=1, keepdims=True)
         return odds / total, own - np.log(total[:, 0])
+
+    def _chunks(self, batch: int) -> Iterator[slice]:
+        return row_chunks(len(self.arm), batch * len(self.basis))
 
     def _locate(self, params: Array) -> Array:
         blocks = params.reshape(len(params), len(self.member) - 1, len(self.basis))
         return (blocks @ self._factor.T).reshape(params.shape)
 
     def chances(self, params: Array) -> Array:
-        return self._chances(self._locate(params))[0]
+        x = self._locate(params)
+        return np.concatenate([self._chances(x, rows)[0] for rows in self._chunks(len(x))], axis=2)
+
+    def _information(self, chances: Array, cases: Array, rows: slice) -> Array:
+        others, basis = range(1, len(self.member)), self.basis[:, rows]
+        blocks = np.empty((len(chances), len(others), len(basis), len(others), len(basis)))
+        for k, m in itertools.combinations_with_replacement(others, 2):
+            weights = cases[:, rows] * chances[:, k] * ((k == m) - chances[:, m])
+            own = (basis * weights[:, None]) @ basis.T
+            blocks[:, k - 1, :, m - 1] = blocks[:, m - 1, :, k - 1] = own
+        return blocks.reshape(len(chances), *self.transform.shape)
 
     def information(self, chances: Array, cases: Array) -> Array:
-        others, width = range(1, len(self.member)), len(self.basis)
-        blocks = np.empty((len(chances), len(others), width, len(others), width))
-        for k in others:
-            for m in range(1, k + 1):
-                weights = cases * chances[:, k] * ((k == m) - chances[:, m])
-                own = (self.basis * weights[:, None]) @ self.basis.T
-                blocks[:, k - 1, :, m - 1] = blocks[:, m - 1, :, k - 1] = own
-        return blocks.reshape(len(chances), *[len(others) * width] * 2)
+        chunks = self._chunks(len(chances))
+        return np.sum([self._information(chances[..., r], cases, r) for r in chunks], axis=0)
 
     def totals(self, multipliers: Array) -> Array:
         """Sums of the rows times multipliers shaped (..., arms but the control, patients)."""
@@ -65,9 +75,15 @@ class Logit:
         """The coefficients, arm by arm; NaN if the search fails or the arms are separated."""
 
         def objective(x: Array, which: Array, order: int) -> tuple[Array, Array, Array]:
-            (chances, logs), own = self._chances(x), cases[which]
-            slopes = self.totals((self.member - chances)[:, 1:] * own[:, None])
-            return (logs * own).sum(axis=1), slopes, self.information(chances, own)
+            own, parts = cases[which], []
+            for rows in self._chunks(len(x)):
+                chances, logs = self._chances(x, rows)
+                residuals = (self.member[:, rows] - chances)[:, 1:] * own[:, None, rows]
+                slopes = (residuals @ self.basis[:, rows].T).reshape(x.shape)
+                value = (logs * own[:, rows]).sum(axis=1)
+                parts.append((value, slopes, self._information(chances, own, rows)))
+            value, slopes, curvature = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
+            return value, slopes, curvature
 
         first = np.zeros((1, len(self.transform))) if start is None else self._locate(start[None])
         starts, tolerance = first.repeat(len(cases), axis=0), 1e-13 if start is None else 1e-9
@@ -81,7 +97,7 @@ class Logit:
         """The bread, and the residuals that multiply each patient's row in their scores."""
         chances = self.chances(params)
         bread = self.transform @ np.linalg.inv(self.information(chances, cases))
-        return bread, transposed((self.member - chances)[:, 1:])
+        return bread, (self.member - chances)[:, 1:]
 
 
 @dataclass(frozen=True)

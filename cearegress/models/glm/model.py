@@ -178,7 +178,11 @@ class GLMCEModel(FrequentistModel):
         return [QuasiFamily(self.options.cost), QuasiFamily(self.options.effect)]
 
     def estimator(self, fit: Fit) -> GLMEstimator:
-        return GLMEstimator(self.layout, self.patients, self.families, fit.settings, fit.params)
+        return self._regressions.using(fit.settings, fit.params)
+
+    @cached_property
+    def _regressions(self) -> GLMEstimator:
+        return GLMEstimator(self.layout, self.patients, self.families, Settings(method=""))
 
     @strict_keywords
     def fit(
@@ -242,7 +246,7 @@ class GLMCEModel(FrequentistModel):
         return self.finished(settings, cov_kwds)
 
     def solve(self, settings: Settings) -> Solution:
-        estimator = GLMEstimator(self.layout, self.patients, self.families, settings)
+        estimator = self._regressions.using(settings, None)
         return Solution(estimator, estimator.checked_fit())
 
     def link_slopes(self, fit: Fit) -> Array:

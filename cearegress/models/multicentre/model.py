@@ -290,6 +290,9 @@ class MultiCentreCEModel(PosteriorModel):
 
     def refitted(self, fit: Fit, modifier: Modifier) -> CEResultsWrapper:
         assert fit.posterior is not None and isinstance(fit.settings, CentreSettings)
+        centre, level = self.patients.own(Centres).centre.codes, modifier.labels.codes
+        if len(np.unique(np.c_[centre, level], axis=0)) == len(np.unique(centre)):
+            raise CEAError("It does not vary within centres. Compare the centres with centres().")
         model = self.from_sample(modifier.added_to(self.sample), self.options)
         own, seed = fit.settings, fit.posterior.seed
         return model.fit(

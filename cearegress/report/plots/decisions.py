@@ -146,12 +146,14 @@ def ceac(
     units: Units,
     ax: Any,
     look: Look,
+    only: Any = None,
 ) -> Any:
     """Each arm's probability of being best. Of two arms, the control's only mirrors the other's."""
     shape = (len(means.groups), len(wtp), len(means.arms))
     chances, pen = acceptability.ceac_table(means, wtp).to_numpy().reshape(shape), Pen(ax, look)
     ax, first = pen.ax, int(skip_control and len(means.arms) == 2)
-    for series, (arm, group) in enumerate(means.cells(first_arm=first), start=first):
+    cells = [cell for cell in means.cells(first_arm=first) if only in (None, means.arms[cell[0]])]
+    for series, (arm, group) in enumerate(cells, start=first):
         (line,) = ax.plot(wtp, chances[group, :, arm], **pen.line(series))
         pen.entry(line, _name(means, arm, group))
     if frontier and not means.by:
