@@ -36,8 +36,8 @@ class CellMoments:
     cells and then under each cell's own. ``second`` and ``third`` are the moments of the scaled
     residuals, of whose skewness a cell's mean keeps the share ``kept``. ``modelled`` says that the
     fit's likelihood has that skewness in it. ``bias`` is -1 if the fit's variances make no
-    allowance for leverage, as HC0's do not, and 1 if they make it twice, as HC3's do. ``own`` is the
-    covariance of each cell's mean residuals, shaped (groups, arms, 2, 2), with nothing pooled.
+    allowance for leverage, as HC0's do not, and 1 if they make it twice, as HC3's do. ``own`` is
+    the covariance of each cell's mean residuals, shaped (groups, arms, 2, 2), with nothing pooled.
     """
 
     errors: Array

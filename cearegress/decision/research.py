@@ -156,7 +156,7 @@ def optimal_trial_table(
         if math.isnan(most := patients * worth(1e300) / each) or math.isinf(most):
             rows.append((math.nan,) * 4)
             continue
-        n = min(_best_size(worth, each / patients, most), int(patients // len(means.arms)))
+        n = _best_size(worth, each / patients, most)
         value, cost = patients * worth(n), fixed_cost + each * n
         rows.append((n, value, cost, value - cost) if value > cost else (0, 0.0, 0.0, 0.0))
     columns = ["n", "evsi", "cost", "net_gain"]

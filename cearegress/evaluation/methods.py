@@ -178,7 +178,8 @@ def _source(study: Study, name: str, wording: Wording) -> str:
     if (name, None) in study.prices:
         prices = zip(study.prices[name, None], naming.arm_names(study, wording), strict=True)
         each = [f"{wording.units.amount(numbers.money(price))} in {arm}" for price, arm in prices]
-        return f"was a fixed price per patient{', by the arm received,' * (study.treated != study.arm)} of {joined(each)}"
+        basis = ", by the arm received," * (study.treated != study.arm)
+        return f"was a fixed price per patient{basis} of {joined(each)}"
     ends = sorted({part.end for part in parts if not part.is_total})
     period = f"period{'s' * (len(ends) > 1)}"
     when = f" in the {period} up to {_visits(study, ends)}" if ends else ""

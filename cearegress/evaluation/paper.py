@@ -118,7 +118,7 @@ class Paper:
                 yield f"Not stated in the plan, and left to the authors: {joined(lacking)}."
         if topics:
             yield Subheading("Scenarios")
-            yield "The scenarios changed the base case as follows. The appendix has their full plan."
+            yield "The scenarios changed the base case as follows. The appendix has the full plan."
         for name, own in topics.items():
             new = [
                 text for topic, texts in own.items() for text in texts if text not in said[topic]

@@ -65,7 +65,7 @@ class Comparison:
         return pd.concat(parts).set_axis(make_index(["analysis", *parts[0].index.names], rows))
 
     def curves(self, grid: Array, thresholds: Array, ax: Any, only: Hashable = None) -> Any:
-        """Every analysis's acceptability curves on one pair of axes, or those of ``only`` one arm."""
+        """Every analysis's acceptability curves on one pair of axes, or ``only`` one arm's."""
         for label, results in self._analyses.items():
             method = results._test_method(joint_method(self._methods.get(label)))
             means = self._wording.relabelled(results._grouped(None, method), self._treatment)

@@ -23,6 +23,7 @@ class Case:
     resampling: str = "bootstrap-t"
     # False if the means are not averaged predictions, and need two arms or more.
     standardises: bool = True
+    most_arms: int = 3
 
     def with_draws(self, res, reps, rng):
         """Results that carry draws: a posterior as it is, and otherwise a bootstrap."""
@@ -126,7 +127,11 @@ CASES = {
         standardises=False,
     ),
     "complier": Case(
-        cea.ComplierCEModel, {"assigned": "arm"}, has_likelihood=False, standardises=False
+        cea.ComplierCEModel,
+        {"assigned": "arm"},
+        has_likelihood=False,
+        standardises=False,
+        most_arms=2,
     ),
     "copula-itau": Case(
         cea.CopulaCEModel, {"copula": "gaussian"}, {"method": "itau"}, has_likelihood=False
@@ -135,6 +140,8 @@ CASES = {
 
 
 RESAMPLED = [name for name, case in CASES.items() if case.resampling != "credible"]
+STANDARDISED = [name for name, case in CASES.items() if case.standardises]
+UNSTANDARDISED = [name for name in CASES if name not in STANDARDISED]
 
 
 @pytest.fixture(params=CASES)

@@ -27,8 +27,9 @@ def figures(res, unit=1.0, arm=NEW):
 
 
 @pytest.fixture
-def three_arms(trial):
-    return trial.assign(arm=trial.arm.mask(np.arange(len(trial)) % 3 == 0, "other"))
+def three_arms(case, trial):
+    moved = (np.arange(len(trial)) % 3 == 0) & (case.most_arms > 2)
+    return trial.assign(arm=trial.arm.mask(moved, "other"))
 
 
 @pytest.mark.parametrize("unit", [1e6, 1e-4])
@@ -54,7 +55,7 @@ def test_row_order_even_in_the_bootstrap(case, trial, res):
 def test_order_of_arm_labels(case, three_arms):
     renamed = three_arms.replace({"arm": {NEW: "z", "other": "a", "usual care": "m"}})
     res = case.fit(renamed, control="m")
-    assert res.means().index.tolist() == ["m", "a", "z"]
+    assert res.means().index.tolist() == (["m", "a", "z"] if case.most_arms > 2 else ["m", "z"])
     assert_allclose(figures(res, arm="z"), figures(case.fit(three_arms)), rtol=case.rtol)
 
 
@@ -62,7 +63,7 @@ def test_choice_of_control_only_flips_signs(case, trial, res):
     flipped = case.fit(trial, control=NEW).increments().iloc[0]
     columns = ["cost", "effect", "cost_se", "effect_se", "covariance"]
     expected = res.increments().iloc[0][columns] * [-1, -1, 1, 1, 1]
-    assert_allclose(flipped[columns], expected, rtol=case.rtol)
+    assert_allclose(flipped[columns].astype(float), expected.astype(float), rtol=case.rtol)
 
 
 STORAGE = {

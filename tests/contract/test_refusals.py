@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import cearegress as cea
+from tests.contract.conftest import STANDARDISED, UNSTANDARDISED
 from tests.helpers import FORMULAS, NEW
 
 
@@ -53,7 +54,6 @@ BAD_FORMULAS = [
     ({"cost": "cost ~ arm", "effect": "qaly + age ~ arm"}, "one outcome"),
     ("cost + qaly ~ arm + (age", "Cannot read"),
     ("cost + qaly ~ age", r"'arm' is absent from the cost formula.*\+ arm"),
-    ({"cost": "cost ~ arm", "effect": "qaly ~ sex"}, "absent from the effect formula"),
     ("cost + qaly ~ arm + age + I(age / 12)", r"'I\(age / 12\)' is a combination of 'age'"),
     ("np.log(cost + 1) + qaly ~ arm", "log-link"),
     ("np.log1p(cost) + qaly ~ arm", "log-link"),
@@ -87,6 +87,16 @@ def test_bad_formulas(trial, case, formula, message):
         ).fit(**case.settings)
 
 
+def test_the_arm_is_in_both_equations(case, trial):
+    formulas = {"cost": "cost ~ arm", "effect": "qaly ~ sex"}
+    if case.model is cea.ComplierCEModel:
+        shared = case.fit(trial, "cost + qaly ~ arm + sex")
+        pd.testing.assert_series_equal(case.fit(trial, formulas).params, shared.params)
+    else:
+        with pytest.raises(cea.CEAError, match="absent from the effect formula"):
+            case.fit(trial, formulas)
+
+
 def test_a_formula_without_an_outcome_is_refused_unless_visits_give_it(case, trial, res):
     formulas = FORMULAS | {"effect": FORMULAS["effect"].removeprefix("qaly ")}
     if "times" in case.options:
@@ -102,7 +112,7 @@ def test_a_formula_without_an_outcome_is_refused_unless_visits_give_it(case, tri
         ({"control": "usual"}, "control='usual' is not an arm.*'usual care'"),
         ({"control": None}, "Say which arm"),
         ({"treatment": "group"}, "no column 'group'"),
-        ({"treatment": None}, "without treatment="),
+        ({"treatment": None}, "without treatment=|as treatment=|Give treatment="),
         ({"missing": "none"}, "'drop', 'raise'"),
         ({"contrl": "usual care"}, "no keyword 'contrl'. Did you mean 'control'"),
         ({"subset": [True, False]}, "2 values for 300 rows"),
@@ -138,7 +148,6 @@ def test_bad_keywords(case, trial, keywords, message):
         (lambda r: r.inb(1, by="gender"), "not a column"),
         (lambda r: r.inb(1, by="arm"), "is the treatment"),
         (lambda r: r.inb(1, by="cost"), "is an outcome"),
-        (lambda r: r.subgroup_test("centre", 1), r"vary with 'centre'.*\+ arm \* centre"),
     ],
 )
 def test_bad_requests(res, call, message):
@@ -152,9 +161,32 @@ def test_an_arm_merged_with_the_control_is_refused(case, trial):
         case.fit(data, "cost + qaly ~ I(arm == 'new therapy')")
 
 
-def test_subgroups_without_an_interaction_warn(res):
+@pytest.mark.parametrize("case", STANDARDISED, indirect=True)
+def test_subgroups_without_an_interaction_warn_and_are_not_tested(res):
     with pytest.warns(cea.DesignWarning, match=r"arm \* centre"):
         res.inb(20_000, by="centre")
+    with pytest.raises(cea.CEAError, match=r"vary with 'centre'.*\+ arm \* centre"):
+        res.subgroup_test("centre", 1)
+
+
+@pytest.mark.parametrize("case", UNSTANDARDISED, indirect=True)
+def test_subgroups_of_patients_own_outcomes_need_no_interaction(case, trial):
+    chosen = trial.centre.iloc[0]
+    dearer = trial.assign(
+        cost=trial.cost + 50_000 * ((trial.centre == chosen) & (trial.arm == NEW))
+    )
+    before, after = (case.fit(data).increments(by="centre").cost[NEW] for data in (trial, dearer))
+    np.testing.assert_allclose(after - before, 50_000 * (before.index == chosen), atol=5000)
+
+
+@pytest.mark.parametrize("case", UNSTANDARDISED, indirect=True)
+def test_what_needs_predictions_is_refused_without_them(case, trial):
+    with pytest.raises(cea.CEAError, match="treatment="):
+        case.fit(trial, "cost + qaly ~ age", treatment=None, control=None)
+    res = case.fit(trial, "cost + qaly ~ arm * age")
+    for call in (lambda: res.inb(1, at={"age": [50]}), lambda: res.modifier_test("age", 1)):
+        with pytest.raises(cea.CEAError, match="subgroups"):
+            call()
 
 
 @pytest.mark.parametrize("backend", [None, "numpy_nullable", "pyarrow"])

@@ -10,6 +10,7 @@ import pytest
 
 import cearegress as cea
 from tests.conftest import ROOT
+from tests.contract.conftest import CASES
 from tests.helpers import FORMULAS, make_trial
 from tests.saved import OURS, named_in, saved
 
@@ -23,19 +24,18 @@ print((res if method == "credible" else res.bootstrap(60, rng=4)).icer(method, b
 """
 
 
-def test_a_new_process_gives_every_table(case, trial, tmp_path, capsys):
-    res = case.fit(trial, SPLINES)
-    res.save(tmp_path / "fit.pickle")
-    exec(TABLES, {"res": res, "method": case.resampling})
-    own = "" if hasattr(cea, case.model.__name__) else ", tests.manual_model"
-    script = f"import sys, cearegress{own}\nres = cearegress.CEResults.load(sys.argv[1])\n"
-    script += f"method = {case.resampling!r}\n{TABLES}"
-    done = subprocess.run(
-        [sys.executable, "-c", script, tmp_path / "fit.pickle"],
-        capture_output=True,
-        text=True,
-        cwd=ROOT,
-    )
+@pytest.mark.filterwarnings("ignore::cearegress.MisfitWarning")
+def test_a_new_process_gives_every_table(trial, tmp_path, capsys):
+    script = "import cearegress\n"
+    # The manual's model comes last, so that the others open without its import.
+    for name, case in sorted(CASES.items(), key=lambda item: item[0] == "manual"):
+        res = case.fit(trial, SPLINES)
+        res.save(tmp_path / name)
+        exec(TABLES, {"res": res, "method": case.resampling})
+        script += "import tests.manual_model\n" * (name == "manual")
+        script += f"res = cearegress.CEResults.load({str(tmp_path / name)!r})\n"
+        script += f"method = {case.resampling!r}\n{TABLES}"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert done.stdout == capsys.readouterr().out, done.stderr
 
 

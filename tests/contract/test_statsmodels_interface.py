@@ -9,6 +9,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 import cearegress as cea
+from tests.contract.conftest import STANDARDISED
 from tests.helpers import NEW, make_trial
 
 COST, EFFECT = f"cost_arm[T.{NEW}]", f"effect_arm[T.{NEW}]"
@@ -91,6 +92,7 @@ def test_predict_marks_incomplete_rows_and_refuses_unknown_levels(res, trial):
         res.predict(trial.drop(columns="age"))
 
 
+@pytest.mark.parametrize("case", STANDARDISED, indirect=True)
 def test_means_are_averaged_predictions(case, res, trial):
     weights = trial.weight if "weights" in case.options else trial.weight**0
     overall, by_sex = res.means(), res.means(by="sex")
@@ -123,6 +125,7 @@ def test_table_shapes(res):
     assert list(res.frontier().columns) == ["cost", "effect", "status", "comparator", "icer"]
 
 
+@pytest.mark.parametrize("case", STANDARDISED, indirect=True)
 def test_one_group(case, trial):
     res = case.fit(trial, "cost + qaly ~ age", treatment=None, control=None)
     means = res.means().loc["all"]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cearegress as cea
-from tests.contract.conftest import CASES, RESAMPLED
+from tests.contract.conftest import CASES, RESAMPLED, STANDARDISED
 
 SMALL, WTP = "small-sample", 20_000
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "clinic"}}
@@ -31,6 +31,7 @@ def test_small_sample_limits_are_a_little_wider_and_outlast_the_data(case, trial
         assert again.pvalue == pytest.approx(test.pvalue)
 
 
+@pytest.mark.parametrize("case", STANDARDISED, indirect=True)
 def test_a_fixed_value_is_the_mean_of_predictions_there(case, trial):
     res = case.fit(trial, "cost + qaly ~ arm * age + sex")
     found, weights = res.inb(WTP, at={"age": [50, 70]}), res.model.patients.weights
@@ -50,7 +51,8 @@ def test_a_factor_is_the_refit_with_its_interaction(case, trial, clustered):
     data = trial.assign(old=trial.age >= 65)
     res = case.build(data, "cost + qaly ~ arm + baseline_utility").fit(**settings)
     before, found = res.inb(WTP), res.subgroups("age", WTP, cuts={"age": 65}, method=method)
-    direct = case.build(data, "cost + qaly ~ arm * old + baseline_utility").fit(**settings)
+    own = {"propensity": "~ sex * old"} if "propensity" in case.options else {}
+    direct = case.build(data, "cost + qaly ~ arm * old + baseline_utility", **own).fit(**settings)
     expected = direct.subgroup_test("old", WTP, method=method)
     # The terms come in another order, and so meet other random numbers.
     sampled = case.resampling == "credible" or case is CASES["buckley-james"]
