@@ -1,5 +1,6 @@
-"""Every example in the README and the manual runs."""
+"""Every example in the README and the manual runs, and prints what it shows."""
 
+import doctest
 import re
 import shlex
 import subprocess
@@ -20,14 +21,21 @@ def examples(page, language="python"):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.S)
 
 
-@pytest.mark.filterwarnings("ignore:Complete cases")
+@pytest.mark.filterwarnings("ignore:Complete cases", "ignore:Of 1,000 patients, 131")
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for plan in examples(page, "toml")[:1]:
         (tmp_path / "plan.toml").write_text(plan, encoding="utf-8")
     namespace = {"__name__": __name__}
-    exec(compile("\n".join(examples(page)), page.name, "exec"), namespace)
+    for block in examples(page, "py(?:thon|con)"):
+        if block.startswith(">>>"):
+            shown = doctest.DocTestParser().get_doctest(block, {}, page.name, None, 0)
+            shown.globs = namespace
+            runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+            assert not runner.run(shown, clear_globs=False).failed
+        else:
+            exec(compile(block, page.name, "exec"), namespace)
     assert namespace["cea"] is cea
 
 

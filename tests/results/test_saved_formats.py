@@ -60,6 +60,24 @@ def test_golden_small_sample_corrections(name):
         assert_allclose([*limits, test.pvalue], expected, rtol=1e-6)
 
 
+def causal_figures(res):
+    tables = (res.inb(20_000, method, by="g") for method in (None, "small-sample", "percentile"))
+    limits = [table[["estimate", "lower", "upper"]].to_numpy(float).ravel() for table in tables]
+    return np.r_[res.params, res.bse, *limits]
+
+
+@pytest.mark.parametrize(("name", "table"), [("weighted", "balance"), ("compliers", "first_stage")])
+def test_golden_causal_models(name, table):
+    path = GOLDEN / "causal" / f"{name}.pickle"
+    expected = json.loads(path.with_suffix(".expected.json").read_text())
+    res, record = cea.CEResults.load(path), cea.from_json(path.with_suffix(".json").read_text())
+    for own in (res, record):
+        assert_allclose(causal_figures(own), expected["figures"], rtol=1e-6)
+        assert expected["estimand"] in " ".join(own.summary(20_000).as_text().split())
+    assert_allclose(getattr(res, table)("g").to_numpy(float), expected[table], rtol=1e-6)
+    assert_allclose(res.bootstrap(20, rng=7).draws().cost, expected["draws"], rtol=1e-6)
+
+
 def test_saved_files_name_no_other_library(trial):
     content = pickle.dumps(sur(trial, "cost + qaly ~ arm + bs(age, df=4)").bootstrap(9), 2)
     named = {arg.split()[0] for op, arg, _ in pickletools.genops(content) if op.name == "GLOBAL"}
