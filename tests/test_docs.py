@@ -51,7 +51,9 @@ def test_commands(tmp_path, monkeypatch, capsys):
 def test_pieces_of_plans_have_known_keys():
     problems = Problems()
     for text in examples(ROOT / "docs" / "plans.md", "toml")[1:]:
-        assert well_formed(tomllib.loads(text), problems)
+        tables = tomllib.loads(text)
+        for own in [*tables.pop("scenarios", {}).values(), tables]:
+            assert well_formed(own, problems) == own
     assert not problems
 
 

@@ -13,7 +13,13 @@ from cearegress.decision.labels import arm_index, make_index
 from cearegress.exceptions import CEAError
 from cearegress.inference.combinations import Joint, standardised
 from cearegress.inference.confidence_set import UNKNOWN, ConfidenceSet
-from cearegress.inference.intervals import SMALL_SAMPLE, anderson_rubin, interval, pvalue
+from cearegress.inference.intervals import (
+    ANDERSON_RUBIN,
+    SMALL_SAMPLE,
+    anderson_rubin,
+    interval,
+    pvalue,
+)
 from cearegress.inference.ratios import ratio_difference_set, ratio_estimate, ratio_set
 
 
@@ -76,10 +82,11 @@ def increments_table(means: ArmMeans, method: str, alpha: float) -> pd.DataFrame
 
 
 def no_effect_table(means: ArmMeans) -> pd.DataFrame:
-    """The Wald test that each arm's incremental effect is zero."""
+    """The Wald test that each arm's incremental effect is zero; for compliers, Anderson-Rubin's."""
     cells = _comparisons(means)
     effects = [means.increment(*cell).scalar(0, 1) for cell in cells]
-    method = SMALL_SAMPLE if means.corrections else "wald"
+    usual = "wald" if means.first_stage is None else ANDERSON_RUBIN
+    method = SMALL_SAMPLE if means.corrections else usual
     rows = [
         (item.value, item.se, float(standardised(item.value, item.se)), pvalue(item, method))
         for item in effects
