@@ -1,5 +1,6 @@
 """Timing, memory and table helpers that the benchmark scripts share."""
 
+import ctypes
 import gc
 import os
 import platform
@@ -38,6 +39,21 @@ def peak_megabytes(job: Callable[[], object]) -> float:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
+
+
+def peak_resident_megabytes(job: Callable[[], object]) -> float:
+    """The same for all of the process's memory, compiled libraries included. It needs Linux."""
+
+    def megabytes(field: str) -> float:
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # freed memory that is kept would hide the job's own
+    Path("/proc/self/clear_refs").write_text("5")  # resets the recorded peak
+    before = megabytes("VmRSS")
+    job()
+    return megabytes("VmHWM") - before
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

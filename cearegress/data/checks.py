@@ -115,6 +115,9 @@ def check_not_the_arm(
     values = column.codes if isinstance(column, pd.Categorical) else column
     fixed = {}
     for position in range(len(arms)):
+        first = values[:1000][arm[:1000] == position]
+        if (first != first[:1]).any():  # this settles most columns without a pass over them
+            continue
         inside = arm == position
         value = values[inside.argmax()]
         if not ((values != value) & inside).any():

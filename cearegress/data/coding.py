@@ -32,9 +32,13 @@ class Product:
         widths = [(value if matrix is None else matrix).shape[1] for value, matrix in parts]
         # In patsy's order, the first factor varies fastest.
         for column, picks in enumerate(itertools.product(*map(range, reversed(widths)))):
-            out[:, column] = 1.0
-            for (value, matrix), pick in zip(parts, reversed(picks), strict=True):
-                out[:, column] *= value[:, pick] if matrix is None else matrix[:, pick][value]
+            terms = (
+                value[:, pick] if matrix is None else matrix[:, pick][value]
+                for (value, matrix), pick in zip(parts, reversed(picks), strict=True)
+            )
+            out[:, column] = next(terms, 1.0)
+            for term in terms:
+                out[:, column] *= term
 
 
 class _Described:

@@ -39,6 +39,10 @@ class Further:
             if item.name in given and _SENTENCE in item.metadata
         ]
 
+    def swept(self, columns: Array) -> Array:
+        """Design columns, less any part that the model fits without parameters."""
+        return columns
+
     @property
     def groups(self) -> Any:
         """Each patient's group, if the model itself allows for patients who are not independent."""

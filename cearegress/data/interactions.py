@@ -77,7 +77,7 @@ class _Terms:
         treatment: Any = layout.treatment
         name: Any = modifier.name
         self._arms, self._level = layout.arms, modifier.labels.codes.astype(np.intp)
-        self._levels = levels_of(modifier.labels)
+        self._levels, self._further = levels_of(modifier.labels), patients.further
         self.arm = Factor(as_term(treatment), (treatment,), {}, levels=layout.arms)
         self.factor = Factor(f"C({as_term(name)})", (name,), {}, levels=self._levels)
 
@@ -105,6 +105,8 @@ class _Terms:
         """The equation with the columns that it lacks, and their products."""
         candidates, width = self._candidates(), by_arm.shape[2]
         joined = np.concatenate([by_arm, self.under_each_arm([*candidates.values()])], axis=2)
+        if self._further is not None:
+            joined = joined + (self._further.swept(mean := joined.mean(axis=0)) - mean)
         factor = triangular_factor(joined.reshape(-1, joined.shape[2]))
         basis, added = np.linalg.qr(factor[:, :width])[0], {}
         for (name, product), column in zip(candidates.items(), factor.T[width:], strict=True):

@@ -221,13 +221,12 @@ class Patients:
         fixed = coefficients.copy()
         fixed[:, local] = 0.0
         shared = fixed @ self.exog[rows, span].T
-        return np.stack(
-            [
-                shared + coefficients[:, local] @ (own if len(own) == 1 else own[rows])[:, inside].T
-                for own in self.assigned
-            ],
-            axis=-1,
-        )
+        by_arm = [
+            shared + coefficients[:, local] @ (own if len(own) == 1 else own[rows])[:, inside].T
+            for own in self.assigned
+        ]
+        # Patients stay adjacent in memory, since NumPy is slow along an axis of two or three.
+        return np.stack(by_arm, axis=1).swapaxes(1, 2)
 
     def design_totals(self, weights: Array) -> Array:
         """Weighted sums of the design rows under every arm, shaped (batch, arms, columns)."""

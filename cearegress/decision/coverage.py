@@ -4,13 +4,14 @@ The prediction treats each arm of each subgroup as an independent weighted mean 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from cearegress._arrays import Array
-from cearegress.inference.skewness import moment_sums
+from cearegress._arrays import Array, row_chunks
 
 # By the Edgeworth expansion, a 95% interval loses about this share of the square of its estimate's
 # skewness in coverage, and this much over its standard error's degrees of freedom.
@@ -20,6 +21,8 @@ _LOSS_BY_FREEDOM = 0.277
 _LOSS_BY_BIAS = 0.115
 TOLERATED_LOSS = 0.01
 TOLERATED_SIZE = 0.065
+# Up to this many cells, a product with their indicators is faster than counting.
+_FEW_CELLS = 8
 
 
 def coverage_loss(skewness: Array | float, needed: Array | float, used: float) -> Array:
@@ -106,28 +109,53 @@ def cell_moments(
     """
     count = math.prod(shape)
 
-    def totals(values: Array) -> Array:
-        return np.column_stack([np.bincount(cell, own, count) for own in values.T])
+    chunks = list(row_chunks(len(cell), 8))
+
+    def totals(terms: Callable[[Array, Array, Array], list[Array]]) -> Array:
+        """Each cell's sums of terms in a chunk's residuals, weights and cells, outcomes first."""
+        sums: Any = 0.0
+        for rows in chunks:
+            own = cell[rows]
+            parts = terms(residuals[rows].T.copy(), weights[rows].T.copy(), own)
+            if count <= _FEW_CELLS:
+                sums += np.concatenate(parts) @ (own == np.arange(count)[:, None]).T.astype(float)
+            else:
+                sums += np.array([np.bincount(own, row, count) for row in np.concatenate(parts)])
+        return sums.reshape(-1, 2, count).swapaxes(1, 2)
 
     def per(top: Array, bottom: Array) -> Array:
         return top / np.where(bottom > 0, bottom, np.inf)
 
-    known, squared = (weights > 0) * 1.0, weights * weights
-    sizes, whole, squares = totals(known), totals(weights), totals(squared)
-    centred = (residuals - per(totals(residuals * known), sizes)[cell]) * known
-    spreads, spare = totals(centred * centred), np.maximum(sizes - 1, 0)
+    sizes, whole, squares, cubes, sums = totals(
+        lambda e, w, _: [w > 0, w, w * w, w * w * w, e * (w > 0)]
+    )
+    centres = per(sums, sizes).T.copy()
+
+    def powers(e: Array, w: Array, own: Array) -> list[Array]:
+        e = (e - centres.take(own, axis=1)) * (w > 0)
+        squared, pulls, other = e * e, e * w, e[::-1]
+        higher = [squared * e, squared * other, squared * squared]
+        return [squared, e * other, *higher, pulls * pulls, pulls * pulls[::-1]]
+
+    spreads, crossed, cubed, mixed, fourth, pulled, copulled = totals(powers)
+    spare = np.maximum(sizes - 1, 0)
     common = np.sqrt(per(spreads.sum(axis=0), spare.sum(axis=0)))
-    ratios = _shrunk(np.sqrt(per(spreads, spare * common**2)), per(centred, common), known, sizes)
-    scaled = per(centred, ratios[cell] * common)
-    scaled = per(scaled, np.sqrt(per(np.einsum("no,no->o", scaled, scaled), sizes.sum(axis=0))))
-    second, third = (sums / max(sizes.sum(axis=0).max(), 1) for sums in moment_sums(scaled))
+    kurtosis = per(fourth.sum(axis=0), common**4) / np.maximum(sizes.sum(axis=0), 1)
+    ratios = _shrunk(np.sqrt(per(spreads, spare * common**2)), kurtosis, sizes)
+    scales = per(np.ones(2), ratios * common)
+    scales = per(scales, np.sqrt(per((spreads * scales**2).sum(axis=0), sizes.sum(axis=0))))
+    units, both = max(sizes.sum(axis=0).max(), 1), scales.prod(axis=1, keepdims=True)
+    second = _matrix((spreads * scales**2).sum(axis=0), (crossed * both).sum(axis=0)) / units
+    pure, lean = (cubed * scales**3).sum(axis=0), (mixed * scales * both).sum(axis=0)
+    # An entry depends only on how many of its three outcomes are the effect.
+    third = np.array([pure[0], *lean, pure[1]])[np.indices((2, 2, 2)).sum(axis=0)] / units
 
     errors = per(np.sqrt(squares), whole) * common
-    kept = per(totals(squared * weights), squares**1.5).max(axis=1)
+    kept = per(cubes, squares**1.5).max(axis=1)
     effective = per(whole**2, squares).min(axis=1)
     df = effective * (1 - max(terms - count, 0) / len(cell)) - 1
-    pulls = centred * per(weights, whole[cell]) * np.sqrt(per(sizes, spare))[cell]
-    own = np.stack([totals(pulls * pulls[:, [side]]) for side in range(2)], axis=1)
+    factors = per(np.sqrt(per(sizes, spare)), whole)
+    own = _matrix(pulled * factors**2, copulled * factors * factors[:, ::-1])
     return CellMoments(
         np.stack([errors, errors * ratios]).reshape(2, *shape, 2),
         kept.reshape(shape),
@@ -138,12 +166,15 @@ def cell_moments(
     )
 
 
-def _shrunk(ratios: Array, scaled: Array, known: Array, sizes: Array) -> Array:
+def _matrix(diagonal: Array, off: Array) -> Array:
+    return np.where(np.eye(2, dtype=bool), diagonal[..., None], off[..., None])
+
+
+def _shrunk(ratios: Array, fourth: Array, sizes: Array) -> Array:
     """Ratios of standard deviations, each moved towards 1 by its standard error.
 
     Heavy tails make equal spreads look unequal, which would raise false alarms.
     """
-    fourth = np.square(scaled * scaled).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     inverse = 1 / np.maximum(sizes, 1) - 1 / np.maximum(sizes.sum(axis=0), 1)
     noise = np.sqrt(np.maximum(fourth - 1, 0) * inverse / 4)
     logs = np.log(np.maximum(ratios, 1e-3))

@@ -1,5 +1,6 @@
 """Clustered covariances for any estimator that has patients' influences."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -110,6 +111,13 @@ class ClusteredEstimator(Wrapper):
         other_arm = patients.arm != patients.arm[self._member][self._cluster]
         self._hidden_in_arms = hidden[np.bincount(self._cluster, other_arm) == 0].sum(axis=0)
         self.freedom: Satterthwaite = correction.freedom.linear(np.eye(len(params), size))
+        self._params, self._full_sample = params, self._influences(params[None], None)
+
+    def around(self, inner: SmoothEstimator) -> "ClusteredEstimator":
+        """The same correction, for another estimator of the same fit."""
+        other = copy.copy(self)
+        Wrapper.__init__(other, inner)
+        return other
 
     def mostly_hidden(self, contrasts: Array) -> Array:
         """Which combinations of the parameters rest on exactly fitted clusters of one arm.
@@ -122,7 +130,7 @@ class ClusteredEstimator(Wrapper):
         )
         return np.asarray(hidden > _NEARLY_ALL * total)
 
-    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
+    def _influences(self, params: Array, weights: Array | None) -> Array:
         fit = self.inner.linearise(params, weights)
         totals = np.zeros((len(params), self._count, params.shape[1]))
         for rows in row_chunks(fit.units, params.size):
@@ -130,7 +138,12 @@ class ClusteredEstimator(Wrapper):
         influence = totals @ transposed(fit.bread)
         influence[..., : self._size] = (self._matrices @ influence[..., : self._size, None])[..., 0]
         influence[..., self._size :] *= np.sqrt(self._count / (self._count - 1))
-        bread = np.broadcast_to(np.eye(params.shape[1]), fit.bread.shape)
+        return influence
+
+    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
+        known = weights is None and np.array_equal(params, self._params[None])
+        influence = self._full_sample if known else self._influences(params, weights)
+        bread = np.broadcast_to(np.eye(params.shape[1]), (*params.shape, params.shape[1]))
         return Linearisation(
             bread, lambda units: influence[:, units], self._count, None, self._cluster, self._member
         )

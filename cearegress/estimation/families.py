@@ -84,6 +84,7 @@ class QuasiFamily:
         self.name, self._alpha = described.family, described.alpha or 0.0
         self._power = _POWERS.get(self.name, described.var_power)
         self.is_linear = (described.family, described.link) == ("Gaussian", "Identity")
+        self._is_log = described.link == "Log" and bool(self._power)
         arguments = [] if described.power is None else [described.power]
         self.link = getattr(links, described.link)(*arguments)
         numbers = {
@@ -107,6 +108,21 @@ class QuasiFamily:
 
     def mean(self, eta: Array) -> Array:
         return self.link.inverse(eta)
+
+    def terms(self, y: Array, eta: Array) -> tuple[Array, Array, Array, Array]:
+        """The quasi-likelihood, its slope in ``eta``, and its observed and expected curvature."""
+        if self.is_linear:
+            residuals, ones = y - eta, np.ones_like(eta)
+            return -(residuals**2) / 2, residuals, ones, ones
+        if self._is_log and self._power == 2:
+            ratio = y * np.exp(-eta)
+            return -ratio - eta, ratio - 1, ratio, np.ones_like(eta)
+        mu, slope = self.mean(eta), self.link.inverse_deriv(eta)
+        variance, rise = self.variance(mu)
+        pull, expected = (y - mu) / variance, slope**2 / variance
+        bend = mu if self._is_log else self.link.inverse_deriv2(eta)
+        observed = expected - pull * (bend - expected * rise)
+        return self.quasi_likelihood(y, mu), pull * slope, observed, expected
 
     def variance(self, mu: Array) -> tuple[Array, Array]:
         """The variance function and its derivative; NaN for a mean outside the family."""

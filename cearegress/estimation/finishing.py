@@ -34,10 +34,10 @@ Model = TypeVar("Model", bound=FrequentistCore)
 
 def finish(
     model: Model, settings: Settings, cov_kwds: Mapping[str, Any] | None, n_jobs: int | None
-) -> tuple[Model, Fit]:
+) -> tuple[Model, Fit, ClusteredEstimator | None]:
     """Solve a model, and add all that does not depend on its family.
 
-    The model comes back with its clusters, if there are any.
+    The model comes back with its clusters, if there are any, and so does their correction.
     """
     weighted = model.patients.weights is not None
     notes: list[str] = []
@@ -60,7 +60,7 @@ def finish(
     account, patients = _account(solution.estimator), model.patients
 
     df: Freedom = math.inf
-    clusters = None
+    clusters = estimator = None
     if cov_kwds and patients.cluster is not None:
         column = None if np.ndim(cov_kwds["groups"]) else str(cov_kwds["groups"])
         clusters = Clusters(int(patients.cluster.max()) + 1, column)
@@ -78,7 +78,7 @@ def finish(
 
     # Two-sample errors would ignore clusters, and plain averages would ignore censoring.
     plain = clusters is None and model.is_whole()
-    return model, Fit(
+    fit = Fit(
         solution.params,
         covariance,
         None if weighted else solution.llf,
@@ -91,6 +91,7 @@ def finish(
         account=account,
         weighted=weighted,
     )
+    return model, fit, estimator
 
 
 def posterior_fit(posterior: Posterior, settings: Settings, **others: Any) -> Fit:
@@ -131,11 +132,15 @@ def row_notes(model: ModelCore) -> list[str]:
     return suspect + repeat_notes(model.layout, model.patients)
 
 
-def estimator_of(model: FrequentistCore, fit: Fit) -> SmoothEstimator:
+def estimator_of(
+    model: FrequentistCore, fit: Fit, clustered: ClusteredEstimator | None = None
+) -> SmoothEstimator:
     """The estimator that repeats a finished fit, its covariance included."""
     inner = model.estimator(replace(fit, settings=_unclustered(fit.settings)))
     if fit.settings.cov_type in WITHOUT_INFLUENCES:
         return GivenCovariance(inner, fit.covariance)
+    if clustered is not None:
+        return clustered.around(_smooth(inner))
     if fit.settings.cov_type == "cluster":
         return ClusteredEstimator(_smooth(inner), fit.params)
     return _smooth(inner)

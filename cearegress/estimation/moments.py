@@ -1,5 +1,6 @@
 """Both equations in well-conditioned coordinates, and their weighted cross-products."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,8 @@ from cearegress.inference.sandwich import outer_sum
 
 _MOST_STORED_PRODUCTS = 2**23
 
+Reader = Callable[[slice], tuple[Array, Array | float]]
+
 
 class Moments:
     """Rows z = (orthonormal cost design, orthonormal effect design, scaled OLS residuals).
@@ -22,6 +25,9 @@ class Moments:
     Parameters are ``origin + transform @ step``, for steps in the new coordinates. A design that
     both equations share appears in z once.
     """
+
+    # The coefficients of each equation that are not among the parameters.
+    swept_terms = 0
 
     def __init__(self, layout: Layout, patients: Patients) -> None:
         self.patients = len(patients)
@@ -45,7 +51,7 @@ class Moments:
 
         self._projection, self.scale = np.zeros((self.width - 2, 2)), np.ones(2)
         for _ in range(2):  # the second pass removes the rounding left by the first
-            raw = self.cross_products(None)[0]
+            raw = self._summed(None)[0]
             self._projection[self.column, self.equation] += raw[self.column, self.equation - 2]
         self.scale = np.sqrt(np.diag(raw)[-2:] / self.patients)
         self._check_residual_variation(layout, raw[-2:, -2:])
@@ -70,6 +76,10 @@ class Moments:
         """The rows z, shaped (rows, width)."""
         return self.whiten([design[rows] for design in self._designs], self._outcomes[rows])
 
+    def reader(self, weights: Array | None) -> Reader:
+        """For some patients, z shaped (batch or 1, width, rows), and any leverage outside it."""
+        return lambda rows: (self.rows(rows).T[None], 0.0)
+
     def whiten(self, designs: list[Array], outcomes: Array) -> Array:
         """The rows z for any designs and outcomes."""
         z = np.empty((self.width, len(outcomes)))
@@ -92,6 +102,9 @@ class Moments:
         if weights is not None and self.patients * self.width**2 <= 2 * _MOST_STORED_PRODUCTS:
             products, position = self._products
             return np.take(weights @ products, position, axis=1)
+        return self._summed(weights)
+
+    def _summed(self, weights: Array | None) -> Array:
         batch = 1 if weights is None else len(weights)
         total = np.zeros((batch, self.width, self.width))
         for rows in row_chunks(self.patients, batch * self.width):

@@ -36,6 +36,11 @@ class Predictor(Protocol):
         """The derivatives of `average`, shaped (batch, arms, 2, parameters)."""
 
 
+def by_outcome(parts: list[Array]) -> Array:
+    """Stack arrays (batch, patients, arms) on a last axis, keeping patients adjacent in memory."""
+    return np.moveaxis(np.stack([part.swapaxes(1, 2) for part in parts], axis=2), 3, 1)
+
+
 class DesignPredictor:
     """The base of a predictor that reads only the patients' designs, and so can take others."""
 
@@ -83,7 +88,7 @@ class LinearPredictor(DesignPredictor):
 
     def predict_arms(self, params: Array, rows: slice) -> Array:
         parts = [self._patients.linear_predictor(params[:, s], s, rows) for s in self._spans]
-        return np.stack(parts, axis=-1)
+        return by_outcome(parts)
 
     def average(self, params: Array, shares: Array) -> Array:
         both = slice(0, self._spans[1].stop)

@@ -1,6 +1,7 @@
 """Quasi-likelihood fits of both equations for a batch of case weights, and their joint sandwich."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
 from cearegress.estimation.families import QuasiFamily
 from cearegress.estimation.fit import Settings
-from cearegress.estimation.predictor import DesignPredictor
+from cearegress.estimation.predictor import DesignPredictor, by_outcome
 from cearegress.exceptions import ConvergenceError, DataError
 from cearegress.inference.optimise import maximise
 from cearegress.inference.sandwich import Linearisation
@@ -28,7 +29,10 @@ class Equation:
 
     def __init__(self, key: str, layout: Layout, patients: Patients, family: QuasiFamily) -> None:
         self.family, self.span = family, layout.spans[key]
-        self._y, design = patients.outcomes[:, OUTCOMES.index(key)], patients.exog[:, self.span]
+        self._y, design = (
+            patients.outcomes[:, OUTCOMES.index(key)].copy(),
+            patients.exog[:, self.span],
+        )
         self.weights = np.ones(len(patients)) if patients.weights is None else patients.weights
         equation, joined = layout.equations[key], np.vstack([design.T, self._y])
         if patients.weights is not None:
@@ -54,26 +58,28 @@ class Equation:
         )
         self.basis = np.matmul(self.transform.T, design.T, out=joined[:-1]).T
         self._dispersion = spread**2 / family.variance(mean)[0]
+        self._latest: tuple[tuple[bytes, str], Array, Array] | None = None
 
     @np.errstate(all="ignore")
-    def terms(self, x: Array) -> tuple[Array, Array, Array, Array]:
+    def terms(self, x: Array, rows: slice = slice(None)) -> tuple[Array, ...]:
         """Each patient's quasi-likelihood, its slope, and its observed and expected curvature."""
-        eta = self._level + x @ self.basis.T
-        link = self.family.link
-        scale = self.weights / self._dispersion
-        if self.family.is_linear:
-            residuals, curvature = self._y - eta, np.broadcast_to(scale, eta.shape)
-            return -scale * residuals**2 / 2, scale * residuals, curvature, curvature
-        mu, slope = self.family.mean(eta), link.inverse_deriv(eta)
-        variance, rise = self.family.variance(mu)
-        pull, expected = scale * (self._y - mu) / variance, scale * slope**2 / variance
-        observed = expected - pull * (link.inverse_deriv2(eta) - slope**2 * rise / variance)
-        return scale * self.family.quasi_likelihood(self._y, mu), pull * slope, observed, expected
+        terms = self.family.terms(self._y[rows], self._level + x @ self.basis[rows].T)
+        scale = self.weights[rows] / self._dispersion
+        return tuple(scale * term for term in terms)
 
-    def gram(self, weights: Array) -> Array:
-        total = np.zeros((len(weights), *[self.basis.shape[1]] * 2))
-        for rows in row_chunks(len(self.basis), len(weights) * self.basis.shape[1]):
-            total += (self.basis[rows].T * weights[:, None, rows]) @ self.basis[rows]
+    def _chunks(self) -> Iterator[slice]:
+        return row_chunks(len(self.basis), self.basis.shape[1])
+
+    def _counted(self, x: Array, cases: Array, rows: slice) -> tuple[Array, ...]:
+        """The `terms`, with zeros for those not drawn, whose means may be outside the family."""
+        terms, drawn = self.terms(x, rows), cases[:, rows] > 0
+        return terms if drawn.all() else tuple(np.where(drawn, term, 0.0) for term in terms)
+
+    def gram(self, weights: Array, among: slice = slice(None)) -> Array:
+        basis = self.basis[among]
+        total = np.zeros((len(weights), *[basis.shape[1]] * 2))
+        for rows in row_chunks(len(basis), len(weights) * basis.shape[1]):
+            total += (basis[rows].T * weights[:, None, rows]) @ basis[rows]
         return total
 
     def locate(self, params: Array) -> Array:
@@ -83,14 +89,21 @@ class Equation:
         """The coefficients, NaN where the search fails or a coefficient is not identified."""
         if self.family.is_linear and (cases == 1).all():
             for _ in range(2):  # the second step removes the rounding left by the first
-                start = start + self.terms(start)[1] @ self.basis / len(self.basis)
+                pulls = (self.terms(start, rows)[1] @ self.basis[rows] for rows in self._chunks())
+                start = start + sum(pulls) / len(self.basis)
             return (self.origin + start @ self.transform.T).repeat(len(cases), axis=0)
-        offset = self.terms(start)[0]
+        offset = np.hstack([self.terms(start, rows)[0] for rows in self._chunks()])
 
         def objective(x: Array, which: Array, order: int) -> tuple[Array, Array, Array]:
-            own = cases[which]
-            value, slope, observed, _ = (np.where(own > 0, own * t, 0.0) for t in self.terms(x))
-            return (value - own * offset).sum(axis=1), slope @ self.basis, self.gram(observed)
+            drawn = cases if len(which) == len(cases) == 1 else cases[which]
+            height, gradient = np.zeros(len(x)), np.zeros(x.shape)
+            curvature = np.zeros((*x.shape, x.shape[1]))
+            for rows in self._chunks():
+                own, (value, slope, observed, _) = drawn[:, rows], self._counted(x, drawn, rows)
+                height += (own * (value - offset[:, rows])).sum(axis=1)
+                gradient += (own * slope) @ self.basis[rows]
+                curvature += self.gram(own * observed, rows)
+            return height, gradient, curvature
 
         starts = np.repeat(start, len(cases), axis=0)
         free = np.full(starts.shape, np.inf)
@@ -101,28 +114,36 @@ class Equation:
 
     def parts(self, params: Array, cases: Array, levered: bool) -> tuple[Array, Array, Array]:
         """The bread; what multiplies a patient's row of ``basis`` in their score; and leverages."""
-        if self.family.is_linear and cases.shape[0] == 1 and (cases == 1).all():
-            _, slope, _, expected = self.terms(self.locate(params))
-            leverage = expected * np.einsum("nk,nk->n", self.basis, self.basis) / len(self.basis)
-            return self.transform[None] / len(self.basis), slope, leverage
-        _, slope, observed, expected = (
-            np.where(cases > 0, t, 0.0) for t in self.terms(self.locate(params))
-        )
-        inverse, leverage = np.linalg.inv(self.gram(cases * observed)), np.zeros_like(slope)
-        if levered:
-            alike = np.array_equal(observed, expected)
-            fisher = inverse if alike else np.linalg.inv(self.gram(cases * expected))
-            leverage = expected * np.einsum("bnk,nk->bn", self.basis @ fisher, self.basis)
-        return self.transform @ inverse, slope, leverage
+        x, chunks = self.locate(params), list(self._chunks())
+        slope, expected, leverage = np.zeros((3, len(x), len(self.basis)))
+        # The basis is orthogonal, so that a linear fit to everybody has this information.
+        plain = self.family.is_linear and len(cases) == 1 and (cases == 1).all()
+        information = plain * len(self.basis) * np.eye(x.shape[1]) * np.ones((2, len(x), 1, 1))
+        for rows in chunks:
+            _, slope[:, rows], observed, expected[:, rows] = self._counted(x, cases, rows)
+            for total, own in zip(information, [observed, expected[:, rows]], strict=True):
+                if not plain and (levered or own is observed):
+                    total += self.gram(cases[:, rows] * own, rows)
+        fisher = np.linalg.inv(information[int(levered)])
+        for rows in chunks if levered else ():
+            basis = self.basis[rows].T
+            leverage[:, rows] = expected[:, rows] * np.einsum("bkn,kn->bn", fisher @ basis, basis)
+        return self.transform @ np.linalg.inv(information[0]), slope, leverage
 
     def linearise(self, params: Array, cases: Array, cov_type: str) -> tuple[Array, Array]:
         """The bread, and what multiplies each patient's row of ``basis`` in their score."""
+        key = (params.tobytes(), cov_type) if len(cases) == 1 and (cases == 1).all() else None
+        latest = self._latest
+        if key is not None and latest is not None and latest[0] == key:
+            return latest[1:]
         bread, slope, leverage = self.parts(params, cases, cov_type in ("HC2", "HC3"))
         patients, terms = self.basis.shape
         if cov_type == "HC1":
             slope = slope * np.sqrt(patients / (patients - terms))
         elif cov_type != "HC0":
             slope = slope * leverage_inflation(cov_type, leverage)
+        if key is not None:  # every table asks again for the full sample's
+            self._latest = key, bread, slope
         return bread, slope
 
 
@@ -135,7 +156,7 @@ class LinkPredictor(DesignPredictor):
 
     def predict_arms(self, params: Array, rows: slice) -> Array:
         etas = ((self._patients.linear_predictor(params[:, s], s, rows), f) for s, f in self._parts)
-        return np.stack([family.mean(eta) for eta, family in etas], axis=-1)
+        return by_outcome([family.mean(eta) for eta, family in etas])
 
     def average(self, params: Array, shares: Array) -> Array:
         chunks = row_chunks(len(self._patients), 4 * len(params))
@@ -147,12 +168,22 @@ class LinkPredictor(DesignPredictor):
     def average_jacobian(self, params: Array, shares: Array) -> Array:
         arms = len(self._patients.assigned)
         jacobian = np.zeros((len(params), arms, 2, params.shape[1]))
-        for rows in row_chunks(len(self._patients), len(params) + params.shape[1]):
-            for arm in range(arms):
-                design = self._patients.design(arm, rows)
-                for side, (span, family) in enumerate(self._parts):
-                    slope = family.link.inverse_deriv(params[:, span] @ design[:, span].T)
-                    jacobian[:, arm, side, span] += (slope * shares[:, rows]) @ design[:, span]
+        patients = self._patients
+        for side, (span, family) in enumerate(self._parts):
+            inside = (patients.varying >= span.start) & (patients.varying < span.stop)
+            by_arm = np.zeros((len(params), arms, inside.sum()))
+            for rows in row_chunks(len(patients), arms * len(params) + params.shape[1]):
+                etas = transposed(patients.linear_predictor(params[:, span], span, rows))
+                slopes = family.link.inverse_deriv(etas) * shares[:, None, rows]
+                jacobian[:, :, side, span] += slopes @ patients.exog[rows, span]
+                for arm, own in enumerate(patients.assigned):
+                    whole = slopes[:, arm].sum(axis=1, keepdims=True)
+                    by_arm[:, arm] += (
+                        whole * own[:, inside]
+                        if len(own) == 1
+                        else slopes[:, arm] @ own[rows, inside]
+                    )
+            jacobian[:, :, side, patients.varying[inside]] = by_arm
         return jacobian
 
 

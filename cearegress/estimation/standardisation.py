@@ -53,6 +53,9 @@ class Averages:
     @cached_property
     def jacobian(self) -> Array:
         """The flattened means' derivatives in the parameters."""
+        return self._jacobian()
+
+    def _jacobian(self) -> Array:
         predictor = self._predictor
         parts = [predictor.average_jacobian(self._params, shares) for shares, _ in self._shares()]
         return np.stack(parts, axis=1).reshape(len(self._params), -1, self._params.shape[1])
@@ -62,13 +65,19 @@ class Averages:
         # Fixed values build their designs anew for each chunk, which wants larger ones.
         return row_chunks(len(self._groups.member), width // self._groups.points)
 
+    def _predicted(self, rows: slice) -> Array:
+        return self._predictor.predict_arms(self._params, rows)
+
     def _averaging(self, rows: slice) -> Array:
         """Each patient's influence through being one of those averaged over."""
         batch, groups = self._averages.shape[:2]
-        member = self._groups.member[rows]
-        centred = self._predictor.predict_arms(self._params, rows) - self._averages[:, member]
-        influence = np.zeros((batch, len(member), groups, *centred.shape[2:]))
-        influence[:, np.arange(len(member)), member] = centred / self._sizes[:, member, None, None]
+        member, predicted = self._groups.member[rows], self._predicted(rows)
+        if groups == 1:
+            influence = (predicted - self._averages) / self._sizes[..., None, None]
+        else:
+            centred = (predicted - self._averages[:, member]) / self._sizes[:, member, None, None]
+            influence = np.zeros((batch, len(member), groups, *centred.shape[2:]))
+            influence[:, np.arange(len(member)), member] = centred
         influence = influence.reshape(batch, len(member), -1)
         weights = self._groups.weights
         return influence if weights is None else influence * weights[rows, None]

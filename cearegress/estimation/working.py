@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from cearegress._arrays import Array
+from cearegress._arrays import Array, batches_of, transposed
 from cearegress.data.checks import triangular_factor
 from cearegress.inference.clusters import ClusterInformation
 from cearegress.inference.leverage import PatientInformation
-from cearegress.inference.sandwich import cluster_sums
+
+_STACKED_VALUES = 2**18
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class WorkingRegression:
 
     def weighted_design(self, equation: int) -> Array:
         """One equation's design, with each row times the root of its weight."""
+        if np.ndim(self.weights) == 0 and self.weights == 1:
+            return self.designs[equation]
         weights = np.broadcast_to(self.weights, (len(self.designs[0]), len(self.designs)))
         return self.designs[equation] * np.sqrt(weights[:, [equation]])
 
@@ -60,10 +63,16 @@ class WorkingRows:
     def __init__(self, working: WorkingRegression, covariance: Callable[[], Array]) -> None:
         self.working = working
         designs = [working.weighted_design(i) for i in range(len(working.designs))]
-        factors = [triangular_factor(design) for design in designs]
+        factors = [triangular_factor(designs[0])]
+        for design in designs[1:]:
+            shared = np.array_equal(design, designs[0])
+            factors.append(factors[0] if shared else triangular_factor(design))
         whiteners = [linalg.lapack.dtrtri(factor)[0] for factor in factors]
-        self._basis = np.hstack([x @ item for x, item in zip(designs, whiteners, strict=True)])
         self._side = side = np.repeat(range(len(factors)), [len(factor) for factor in factors])
+        self._basis = np.empty((len(designs[0]), len(side)))
+        for i, (design, whitener) in enumerate(zip(designs, whiteners, strict=True)):
+            start = int(np.argmax(side == i))
+            np.matmul(design, whitener, out=self._basis[:, start : start + len(whitener)])
         sigma = working.sigma
         if sigma is None:
             # Each equation's scale matters only for combinations across equations.
@@ -76,9 +85,15 @@ class WorkingRows:
 
     def by_cluster(self, cluster: Array) -> ClusterInformation:
         """Each cluster's share of the information."""
-        basis, count = self._basis, int(cluster.max()) + 1
-        rows = [cluster_sums(basis[None] * c[:, None], cluster, count)[0] for c in basis.T]
-        shares = np.stack(rows, axis=1) * self._precision[np.ix_(self._side, self._side)]
+        sizes, order = np.bincount(cluster), np.argsort(cluster, kind="stable")
+        width, starts = len(self._side), np.cumsum(sizes) - sizes
+        shares = np.empty((len(sizes), width, width))
+        for size in np.unique(sizes).tolist():  # clusters of one size make one stack of matrices
+            alike = np.flatnonzero(sizes == size)
+            for some in batches_of(len(alike), max(1, _STACKED_VALUES // (size * width))):
+                rows = self._basis.take(order[starts[alike[some], None] + np.arange(size)], axis=0)
+                shares[alike[some]] = transposed(rows) @ rows
+        shares *= self._precision[np.ix_(self._side, self._side)]
         return ClusterInformation(shares, self._to_coefficients)
 
     @cached_property

@@ -87,8 +87,8 @@ def outer_sum(terms: Array, weights: Array | None, rows: slice) -> Array:
 
 def cluster_sums(terms: Array, cluster: Array, count: int) -> Array:
     """Add up terms shaped (batch, patients, columns) within clusters."""
-    entries = (np.ones(len(cluster)), (cluster, np.arange(len(cluster))))
-    members = sparse.csr_array(entries, shape=(count, len(cluster)))
+    entries = np.ones(len(cluster)), cluster, np.arange(len(cluster) + 1)
+    members = sparse.csc_array(entries, shape=(count, len(cluster)))
     sums = members @ terms.swapaxes(0, 1).reshape(len(cluster), -1)
     return sums.reshape(count, len(terms), -1).swapaxes(0, 1)
 

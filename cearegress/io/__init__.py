@@ -15,6 +15,7 @@ from cearegress.io import delimited, workbook
 from cearegress.io.encodings import check_encoding
 from cearegress.io.grid import tidy
 from cearegress.io.history import with_history
+from cearegress.io.plain import read_plain
 from cearegress.io.source import Source, kind_of, load
 from cearegress.io.stored import FORMATS, Stored, read_stored
 from cearegress.io.table import convert
@@ -104,6 +105,14 @@ def read_trial(
             _refuse(source, encoding=encoding if kind == "parquet" else None)
             stored = read_stored(source, kind, encoding)
             stored = replace(stored, table=_without(stored.table, skipped))
+        elif (
+            kind == "text"
+            and sheet is None
+            and header in (None, 1)
+            and not skipped
+            and (plain := read_plain(source, encoding, separator, conventions, _several(text)))
+        ):
+            stored, conventions = plain[0], conventions.for_separator(plain[1])
         else:
             if kind == "text":
                 _refuse(source, sheet=sheet)

@@ -1,7 +1,6 @@
 """Find a text file's separator, and split it into cells."""
 
 import csv
-import io
 import itertools
 import re
 from collections import Counter
@@ -17,11 +16,14 @@ from cearegress.io.source import Source
 
 _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 200
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _NUMBER = re.compile(r"-?[0-9]+([.,][0-9]+)?")
 
 
 def _records(text: str, separator: str, padded: bool) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=padded)
+    # StringIO would copy the text at four bytes a character.
+    lines = (found[0] for found in _LINE.finditer(text))
+    return csv.reader(lines, delimiter=separator, skipinitialspace=padded)
 
 
 def _sample(text: str, separator: str, padded: bool) -> list[list[str]]:

@@ -13,16 +13,16 @@ from cearegress.exceptions import DataError, FileWarning, warn
 from cearegress.io.sheets import Uncalculated
 from cearegress.io.summaries import refuse_labelled
 
-MOST_CELLS = 100_000_000
+MOST_CELLS = 50_000_000
 _SEARCHED_ROWS = 100
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
-def check_size(cells: int, name: str) -> None:
+def check_size(cells: int, name: str, most: int | None = None) -> None:
     """Refuse a table that would exhaust memory while it is held as text."""
-    if cells > MOST_CELLS:
+    if cells > (most := most or MOST_CELLS):
         raise DataError(
-            f"{name} has over the limit of {MOST_CELLS:,} cells. Read it with pandas instead."
+            f"{name} has over the limit of {most:,} cells. Read it with pandas instead."
         )
 
 

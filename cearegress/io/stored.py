@@ -35,6 +35,8 @@ class Stored:
     table: pd.DataFrame
     value_labels: dict[Any, dict[Any, str]] = field(default_factory=dict)
     variable_labels: dict[Any, str] = field(default_factory=dict)
+    # The decimal marks that its numbers showed, if they were text.
+    marks: frozenset[str] = frozenset()
 
 
 def read_stored(source: Source, kind: str, encoding: str | None) -> Stored:

@@ -1,5 +1,6 @@
 """Refuse rows of totals, means and the like, which would pass for patients."""
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable
@@ -91,22 +92,51 @@ def refuse_calculated(cells: pd.DataFrame, table: pd.DataFrame) -> None:
         if column.dtype.kind == "O":
             _refuse_subtotals(column, numbers, values)
         last = column.iloc[rows.start :]
-        counts = Counter(column[column.isin(last.dropna())])
+        counts = Counter(column[column.isin(last.dropna())].value_counts().to_dict())
         for row, cell in zip(rows, last, strict=True):
             if _matches(_MENTIONS, cell) and counts[cell] == 1:
                 labels[row] = cell
             elif counts[cell] > 1 and cell != "" and not _matches(_IS_CERTAIN, cell):
                 patients.add(row)  # it shares an arm or a sex with another row
     _refuse_by_group(cells, numbers, values)
+    may_summarise = _screen(values[: rows.start])
     for row in rows:
         if row in labels:
             if _statistic(values[:row], values[row], labelled=True):
                 _refuse_label(table.index[row], labels[row])
-        elif row not in patients and (
-            found := _statistic(values[:row], values[row], labelled=False)
+        elif (
+            row not in patients
+            and may_summarise(values[rows.start : row], values[row])
+            and (found := _statistic(values[:row], values[row], labelled=False))
         ):
             name = numbers.columns[found[1]]
             _refuse(table.index[row], f" holds the {found[0]} of {name!r}, and is")
+
+
+def _screen(body: Array) -> Callable[[Array, Array], bool]:
+    """A quick test that a row could be a statistic of ``body`` and a few more rows above it."""
+
+    @functools.cache
+    def moments(column: int) -> tuple[int, float, float]:
+        own = body[np.isfinite(body[:, column]), column]
+        return (len(own), own.mean(), own.var() * len(own)) if len(own) else (0, 0.0, 0.0)
+
+    def may_summarise(more: Array, row: Array) -> bool:
+        possible = np.ones(3, dtype=bool)
+        for column in np.flatnonzero(np.isfinite(row)).tolist():
+            count, centre, squares = moments(column)
+            gaps = more[np.isfinite(more[:, column]), column] - centre
+            if count < _FEWEST_PATIENTS:
+                continue
+            count, shift = count + len(gaps), gaps.sum() / (count + len(gaps))
+            spread = np.sqrt(max(squares + gaps @ gaps - count * shift**2, 0) / (count - 1))
+            errors = abs(np.r_[count * (centre + shift), centre + shift, spread] - row[column])
+            possible &= errors <= min(0.5, spread / 4) + 2e-6 * abs(row[column]) + 1e-9
+            if not possible.any():
+                return False
+        return True
+
+    return may_summarise
 
 
 def _refuse_by_group(cells: pd.DataFrame, numbers: pd.DataFrame, values: Array) -> None:
@@ -120,12 +150,12 @@ def _refuse_by_group(cells: pd.DataFrame, numbers: pd.DataFrame, values: Array) 
     count = int(np.argmin(np.r_[odd[::-1], False]))
     body = len(cells) - count
     for name in cells.columns if 0 < count < len(tail) else ():
-        column = cells[name].iloc[:body].astype(str)
-        if not 1 < column.iloc[:1000].nunique() <= _MOST_GROUPS:
+        if not 1 < cells[name].iloc[: min(body, 1000)].astype(str).nunique() <= _MOST_GROUPS:
             continue
+        codes, levels = pd.factorize(cells[name].iloc[:body].astype(str), use_na_sentinel=False)
         own = np.where(numbers.columns == name, np.nan, values[body:])
-        for level in column.unique()[:_MOST_GROUPS]:
-            members = values[:body][(column == level).to_numpy()]
+        for code, level in enumerate(levels[:_MOST_GROUPS]):
+            members = np.asfortranarray(values[:body][codes == code])
             for place, row in enumerate(own):
                 if found := _statistic(members, row, labelled=bool(labelled[place - count])):
                     what = f"{found[0]} of {numbers.columns[found[1]]!r} where {name!r} is {level}"
@@ -135,7 +165,9 @@ def _refuse_by_group(cells: pd.DataFrame, numbers: pd.DataFrame, values: Array) 
 def _refuse_totals(table: pd.DataFrame, numbers: pd.DataFrame) -> None:
     """Refuse a last row without a label that adds up the rows above it."""
     above, last = numbers.iloc[:-1], numbers.iloc[-1:].sum(min_count=1)
-    summed = np.isclose(above.sum(), last, rtol=1e-3, atol=0) & ((above.abs() > 0).sum() > 4)
+    if not (close := np.isclose(above.sum(), last, rtol=1e-3, atol=0)).any():
+        return
+    summed = close & ((above.abs() > 0).sum() > 4)
     if summed.any() and (summed.all() or table.iloc[-1].isna().any()):
         _refuse(table.index[-1], f" holds the sum of {summed.idxmax()!r}, and is")
 

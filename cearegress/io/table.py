@@ -34,7 +34,7 @@ def convert(
         for name, column in table.items()
         if name not in text and name not in stored.value_labels and _holds_cells(column)
     }
-    marks = {mark for column in cells.values() for mark in column.evidence}
+    marks = {*stored.marks, *(mark for column in cells.values() for mark in column.evidence)}
     columns, value_labels, strays = {}, {}, {}
     for name in names:
         column = table[name]

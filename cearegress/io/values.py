@@ -127,18 +127,21 @@ class CellColumn:
         tidied = pd.Series([trimmed(cell) for cell in distinct], dtype=object)
         codes, cells = pd.factorize(tidied.where(~tidied.isin([*missing, ""])).to_numpy())
         self._codes, self._cells = np.append(codes, -1)[spellings], list(cells)
-        self._readings: list[_Reading] = []
-        for cell in self._cells:
-            if (reading := _read(cell)) is None:
-                self._readings = []
-                break
-            self._readings.append(reading)
+        # Each distinct cell's value under either mark, NaN where that mark cannot explain it.
+        self._values = {mark: np.empty(len(cells)) for mark in ".,"}
+        self._units: dict[str | None, Any] = {}
         # A text that only one decimal mark can explain is evidence for that mark.
-        self.evidence = {
-            next(iter(r.values)): c
-            for r, c in zip(self._readings, self._cells, strict=False)
-            if len(r.values) == 1
-        }
+        self.evidence: dict[str, Any] = {}
+        self.holds_numbers = bool(self._cells)
+        for place, cell in enumerate(self._cells):
+            if (reading := _read(cell)) is None:
+                self.holds_numbers, self.evidence, self._values = False, {}, {}
+                break
+            self._units[reading.unit] = cell
+            for mark, values in self._values.items():
+                values[place] = reading.values.get(mark, np.nan)
+            if len(reading.values) == 1:
+                self.evidence[next(iter(reading.values))] = cell
 
     def _line(self, cell: Any) -> int:
         return int(self.column.index[np.argmax(self._codes == self._cells.index(cell))])
@@ -148,13 +151,13 @@ class CellColumn:
 
     def check_calculated(self) -> None:
         """Refuse a formula without a result."""
-        if not self._readings and Uncalculated in set(map(type, self._cells)):
+        if not self.holds_numbers and Uncalculated in set(map(type, self._cells)):
             raise next(cell for cell in self._cells if isinstance(cell, Uncalculated)).error()
 
     def strays(self) -> dict[str, int]:
         """The first texts in a column that is mostly numbers, with their lines."""
         sample = self._cells[:_SAMPLE_CELLS]
-        if self._readings or 2 * sum(map(is_number, sample)) < len(sample):
+        if self.holds_numbers or 2 * sum(map(is_number, sample)) < len(sample):
             return {}
         texts = (cell for cell in self._cells if isinstance(cell, str) and not is_number(cell))
         return {text: self._line(text) for text in itertools.islice(texts, _MOST_STRAYS)}
@@ -180,9 +183,9 @@ class CellColumn:
     def _warn_of_merged_codes(self, mark: str) -> None:
         """As codes, 1.1 and 1.10 are two centres, and so are 07 and 7; as numbers they are one."""
         first: dict[float, str] = {}
-        for cell, reading in zip(self._cells, self._readings, strict=True):
-            if isinstance(cell, str) and _CODE.fullmatch(cell):
-                if (twin := first.setdefault(reading.values[mark], cell)) == cell:
+        for place in np.flatnonzero(pd.Series(self._values[mark]).duplicated(keep=False)):
+            if isinstance(cell := self._cells[place], str) and _CODE.fullmatch(cell):
+                if (twin := first.setdefault(self._values[mark][place], cell)) == cell:
                     continue
                 name = self.column.name
                 warn(
@@ -196,9 +199,10 @@ class CellColumn:
         """Numbers, Booleans or labels. ``elsewhere`` holds the marks that the whole file shows."""
         if not self._cells:
             return np.full(len(self._codes), np.nan)
-        if not self._readings:
-            truths = [_TRUTH.get(str(cell).casefold()) for cell in self._cells]
-            cells = self._cells if None in truths else truths
+        if not self.holds_numbers:
+            cells = self._cells
+            if all(str(cell).casefold() in _TRUTH for cell in cells):
+                cells = [_TRUTH[str(cell).casefold()] for cell in cells]
             if datetime.timedelta in set(map(type, cells)):
                 # A workbook shows a duration of under a day as a time of day.
                 cells = [_duration(cell) for cell in cells]
@@ -206,7 +210,7 @@ class CellColumn:
                 cells = [np.nan if _is_among(cell, absent) else cell for cell in cells]
             return pd.Series(np.array([*cells, np.nan], dtype=object)[self._codes]).infer_objects()
         name = self.column.name
-        units = {r.unit: cell for r, cell in zip(self._readings, self._cells, strict=True)}
+        units = self._units
         if len(units.keys() - {None}) > 1 or ("%" in units and len(units) > 1):
             first, second, *_ = (
                 self._where(cell) for unit, cell in units.items() if unit or "%" in units
@@ -216,9 +220,7 @@ class CellColumn:
             )
         mark = self._mark(conventions, elsewhere)
         self._warn_of_merged_codes(mark)
-        values = np.array([*(reading.values[mark] for reading in self._readings), np.nan])[
-            self._codes
-        ]
+        values = np.append(self._values[mark], np.nan)[self._codes]
         whole = (values == np.round(values)).all() and np.abs(values).max() < 2**53
         return values.astype(np.int64) if whole else values
 
@@ -235,11 +237,7 @@ class CellColumn:
             )
         if given or self.evidence:
             return given or next(iter(self.evidence))
-        unclear = [
-            c
-            for r, c in zip(self._readings, self._cells, strict=True)
-            if r.values["."] != r.values[","]
-        ]
+        unclear = [self._cells[i] for i in np.flatnonzero(self._values["."] != self._values[","])]
         if not unclear or len(elsewhere) == 1:
             return next(iter(elsewhere), ".")
         # Between commas, an unquoted 1.200 is a decimal; but a quoted 1,200 could be either.

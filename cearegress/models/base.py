@@ -14,7 +14,8 @@ from cearegress.data.from_arrays import design_for_new_arrays
 from cearegress.data.from_formula import design_for_new_rows
 from cearegress.data.interactions import Modifier
 from cearegress.data.sample import Sample
-from cearegress.estimation.finishing import finish, row_notes
+from cearegress.estimation.clustering import ClusteredEstimator
+from cearegress.estimation.finishing import estimator_of, finish, row_notes
 from cearegress.estimation.fit import Fit, Settings
 from cearegress.estimation.model_core import FrequentistCore, ModelCore
 from cearegress.exceptions import CEAError, NoLikelihoodError
@@ -165,8 +166,7 @@ class FrequentistModel(FrequentistCore, CEModel):
         -------
         results
         """
-        model, fit = finish(self, settings, cov_kwds, n_jobs)
-        return CEResultsWrapper(model.results_class(model, fit))
+        return _results(*finish(self, settings, cov_kwds, n_jobs))
 
     def refitted(self, fit: Fit, modifier: Modifier) -> CEResultsWrapper:
         return self._repeated(fit, modifier.added_to(self.sample))
@@ -183,10 +183,19 @@ class FrequentistModel(FrequentistCore, CEModel):
                 replace(settings, cov_type="cluster"),
                 {"groups": self.patients.cluster},
             )
-        model, found = finish(model, settings, groups, None)
+        model, found, clustered = finish(model, settings, groups, None)
         if fit.clusters and found.clusters:
             found = replace(found, clusters=replace(found.clusters, column=fit.clusters.column))
-        return CEResultsWrapper(model.results_class(model, found))
+        return _results(model, found, clustered)
+
+
+def _results(
+    model: FrequentistModel, fit: Fit, clustered: ClusteredEstimator | None
+) -> CEResultsWrapper:
+    results = model.results_class(model, fit)
+    if clustered is not None:  # the correction is slow to find again
+        results._sampling.estimator = estimator_of(model, fit, clustered)
+    return CEResultsWrapper(results)
 
 
 class PosteriorModel(CEModel):

@@ -14,6 +14,7 @@ from cearegress.models.glm import GLMCEModel
 from cearegress.models.multicentre import MultiCentreCEModel
 from cearegress.models.repeated import RepeatedMeasuresCEModel
 from cearegress.models.sur import SURRatioModel
+from cearegress.models.sur.absorbing import AbsorbedSURModel
 from cearegress.results import saving
 
 
@@ -80,4 +81,5 @@ for _family in BUILT_IN.values():
     register_model(_family.model)
 # Its lists of visits have no flags.
 register_model(RepeatedMeasuresCEModel)
+register_model(AbsorbedSURModel)
 saving.UPGRADES[1] = format_1.upgrade

@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -50,7 +50,7 @@ def _uncertainty(
     model: Any, fit: Fit, replicates: Replicates | None
 ) -> SamplingDistribution | PosteriorDistribution:
     if fit.posterior is None:
-        return SamplingDistribution(model, fit, replicates)
+        return model.results_class._sampling_class(model, fit, replicates)
     return PosteriorDistribution(model, fit.posterior)
 
 
@@ -83,6 +83,7 @@ class CEResults(Reporting, Restrictions, LikelihoodModelResults):
 
     # A `ModelCore` that is also a statsmodels model.
     model: Any
+    _sampling_class: ClassVar[type[SamplingDistribution]] = SamplingDistribution
 
     def __init__(
         self,

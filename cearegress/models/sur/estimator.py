@@ -1,11 +1,12 @@
 """OLS, two-step and iterated GLS for a batch of case weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from cearegress._arrays import Array, transposed
+from cearegress._arrays import Array, row_chunks, transposed
 from cearegress._linear import EXACTLY_FITTED, full_rank, leverage_inflation
 from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.coordinates import Coordinates
@@ -13,10 +14,12 @@ from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
 from cearegress.estimation.fit import Settings
 from cearegress.estimation.moments import Moments
 from cearegress.exceptions import ConvergenceError
-from cearegress.inference.sandwich import Linearisation
+from cearegress.inference.sandwich import Linearisation, outer_sum, symmetric
 
 # In the orthonormal coordinates a step of 1 is about one standard error.
 _CONVERGED = 1e-9
+
+Weigher = Callable[[Array, Array | float], tuple[Array, Array | float]]
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class SUREstimator(SmoothEstimator):
         self, layout: Layout, patients: Patients, moments: Moments, settings: Settings
     ) -> None:
         super().__init__(layout, patients)
-        self.moments, self._method = moments, settings.method
+        self.moments, self.settings, self._method = moments, settings, settings.method
         self._cov_type, self._maxiter = settings.cov_type, settings.maxiter
 
     @cached_property
@@ -104,57 +107,97 @@ class SUREstimator(SmoothEstimator):
         maker = self.moments.residual_maker(step)
         return transposed(maker) @ cross @ maker / self.moments.patients
 
-    def _leverage(self, solution: Batch) -> "_Leverage":
-        spans = self.moments.spans[: 1 if self.moments.shared else 2]
-        return _Leverage([(span, np.linalg.inv(solution.cross[:, span, span])) for span in spans])
-
-    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
-        moments = self.moments
-        solution = (
-            self.full_sample if weights is None else self._solve(moments.cross_products(weights))
+    def solution(self, weights: Array | None) -> Batch:
+        """The fits under these case weights, or without any."""
+        return (
+            self.full_sample
+            if weights is None
+            else self._solve(self.moments.cross_products(weights))
         )
-        precision = solution.precision
-        bread = moments.transform @ np.linalg.inv(moments.blocks(solution.cross, precision))
-        maker = moments.residual_maker(solution.step) @ precision
-        leverage = self._leverage(solution)
-        terms = np.bincount(moments.equation)
 
-        def scores(rows: slice) -> Array:
-            z = moments.rows(rows).T
-            weighted = transposed(maker) @ z
+    def _weigher(self, solution: Batch, weights: Array | None) -> Weigher:
+        """From some patients' rows z, their corrected, weighted residuals and their leverages."""
+        moments = self.moments
+        maker = transposed(moments.residual_maker(solution.step) @ solution.precision)
+        spans = moments.spans[: 1 if moments.shared else 2]
+        inverses = [(span, np.linalg.inv(solution.cross[:, span, span])) for span in spans]
+        terms = np.bincount(moments.equation) + moments.swept_terms
+        levered = weights is None or self._cov_type in ("HC2", "HC3")
+
+        def weigh(z: Array, further: Array | float) -> tuple[Array, Array | float]:
+            weighted, leverage = maker @ z, further
+            if levered:
+                parts = [np.einsum("bkn,bkn->bn", own @ z[:, s], z[:, s]) for s, own in inverses]
+                leverage = np.stack(parts, axis=1) + further
             if self._cov_type == "HC1":
                 weighted *= np.sqrt(moments.patients / (moments.patients - terms))[:, None]
             elif self._cov_type in ("HC2", "HC3"):
-                weighted *= leverage_inflation(self._cov_type, leverage(z))
-            parts = [z[span] * weighted[:, i, None] for i, span in enumerate(moments.spans)]
-            return transposed(np.concatenate(parts, axis=1))
+                weighted *= leverage_inflation(self._cov_type, np.asarray(leverage))
+            return weighted, leverage
 
+        return weigh
+
+    def _scores(self, z: Array, weighted: Array) -> Array:
+        scores, start = np.empty((len(weighted), len(self.moments.column), z.shape[-1])), 0
+        for side, span in enumerate(self.moments.spans):
+            place = slice(start, start := start + span.stop - span.start)
+            np.multiply(z[:, span], weighted[:, side, None], out=scores[:, place])
+        return transposed(scores)
+
+    @cached_property
+    def _full_pass(self) -> tuple[Array, Array, int]:
+        """The full sample's weighted residuals, its sandwich's meat, and who is fitted exactly."""
+        moments, alone = self.moments, 0
+        read, weigh = moments.reader(None), self._weigher(self.full_sample, None)
+        weighted = np.empty((1, 2, moments.patients))
+        meat = np.zeros((1, *[len(moments.column)] * 2))
+        for rows in row_chunks(moments.patients, len(moments.column)):
+            z, further = read(rows)
+            weighted[..., rows], leverage = weigh(z, further)
+            alone += int(np.count_nonzero(np.max(leverage, axis=1) >= 1 - EXACTLY_FITTED))
+            meat += outer_sum(self._scores(z, weighted[..., rows]), None, rows)
+        return weighted, meat, alone
+
+    @property
+    def exactly_fitted(self) -> int:
+        """How many patients have a coefficient to themselves in the full sample."""
+        return self._full_pass[2]
+
+    def weighted_rows(
+        self, solution: Batch, weights: Array | None
+    ) -> Callable[[slice], tuple[Array, Array]]:
+        """For some patients, the rows z and the corrected, weighted residuals, patients last."""
+        read, weigh = self.moments.reader(weights), self._weigher(solution, weights)
+
+        def both(rows: slice) -> tuple[Array, Array]:
+            z, further = read(rows)
+            return z, self._full_pass[0][..., rows] if weights is None else weigh(z, further)[0]
+
+        return both
+
+    def linearise(self, params: Array, weights: Array | None) -> Linearisation:
+        moments, solution = self.moments, self.solution(weights)
+        precision, own = solution.precision, self.weighted_rows(solution, weights)
+        bread = moments.transform @ np.linalg.inv(moments.blocks(solution.cross, precision))
         covariance = None
         if self._cov_type == "nonrobust":
             meat = moments.blocks(solution.cross, precision @ solution.sigma @ precision)
             covariance = bread @ meat @ transposed(bread)
-        return Linearisation(bread, scores, moments.patients, covariance)
+        return Linearisation(
+            bread, lambda rows: self._scores(*own(rows)), moments.patients, covariance
+        )
+
+    def covariance(self) -> Array:
+        """That of the full sample's parameters."""
+        fit = self.linearise(self.params(self.full_sample), None)
+        if fit.covariance is not None:
+            return symmetric(fit.covariance[0])
+        return symmetric(fit.bread @ self._full_pass[1] @ transposed(fit.bread))[0]
 
     def working_regression(self, params: Array) -> WorkingRegression:
         scale, precision = self.moments.scale, self.full_sample.precision[0]
         sigma = np.linalg.inv(precision) * np.outer(scale, scale)
         return replace(super().working_regression(params), sigma=sigma)
-
-    def exactly_fitted(self, rows: slice) -> int:
-        """How many of these patients have a coefficient to themselves in the full sample."""
-        leverage = self._leverage(self.full_sample)(self.moments.rows(rows).T)
-        return int((leverage[0] >= 1 - EXACTLY_FITTED).any(axis=0).sum())
-
-
-@dataclass(frozen=True)
-class _Leverage:
-    """Each design's OLS leverages for columns of z, shaped (batch, designs, rows)."""
-
-    inverses: list[tuple[slice, Array]]
-
-    def __call__(self, z: Array) -> Array:
-        parts = [np.einsum("bkn,kn->bn", inverse @ z[s], z[s]) for s, inverse in self.inverses]
-        return np.stack(parts, axis=1)
 
 
 class SURSurface:

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 from cearegress._arguments import check_choice, check_count, strict_keywords
-from cearegress._arrays import Array, row_chunks
-from cearegress.data.formula import Formula
+from cearegress._arrays import Array
+from cearegress.data.checks import as_term
+from cearegress.data.formula import OUTCOMES, Formula
 from cearegress.data.from_arrays import sample_from_arrays
 from cearegress.data.from_formula import sample_from_formula
-from cearegress.data.sample import Sample
+from cearegress.data.rows import as_frame
+from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.estimation.estimator import Solution
 from cearegress.estimation.fit import Fit, Settings
 from cearegress.estimation.moments import Moments
@@ -19,7 +21,24 @@ from cearegress.exceptions import ConvergenceError, DesignWarning, NoLikelihoodE
 from cearegress.models.base import FrequentistModel
 from cearegress.models.sur.estimator import SUREstimator, SURSurface
 from cearegress.models.sur.results import METHOD_NAMES, SURDetails, SURRatioResults
+from cearegress.models.sur.sweeping import Absorbed
 from cearegress.results.wrapper import CEResultsWrapper
+
+# From this many levels, and levels times patients, indicators are slow.
+_MANY_LEVELS, _SLOW_INDICATORS = 50, 2_000_000
+
+
+def _suggest_absorbing(layout: Layout) -> None:
+    cost, effect = ({own.codes for own in layout.equations[key].products} for key in OUTCOMES)
+    for code, factor in layout.factors.items():
+        count, name = len(factor.levels or ()), factor.columns[0]
+        whole = code in (as_term(name), f"C({as_term(name)})") and (code,) in cost & effect
+        if whole and count >= _MANY_LEVELS and count * sum(layout.counts) >= _SLOW_INDICATORS:
+            warn(
+                f"The term {code!r} has {count:,} levels, which makes the fit slow. Leave it out "
+                f"of the formulas and give absorb={name!r}, for the same results much sooner.",
+                DesignWarning,
+            )
 
 
 class SURRatioModel(FrequentistModel):
@@ -69,7 +88,8 @@ class SURRatioModel(FrequentistModel):
     new therapy  725.03   239.97    0.07       0.01
     """
 
-    results_class, records = SURRatioResults, (SURDetails,)
+    results_class: ClassVar[type[Any]] = SURRatioResults
+    records: ClassVar[tuple[type, ...]] = (SURDetails,)
     has_surface = True
 
     @strict_keywords
@@ -106,7 +126,8 @@ class SURRatioModel(FrequentistModel):
         subset: Any = None,
         missing: str = "drop",
         weights: Hashable | None = None,
-    ) -> Self:
+        absorb: Hashable | None = None,
+    ) -> "SURRatioModel":
         """Build the model from formulas and a DataFrame.
 
         Parameters
@@ -125,8 +146,11 @@ class SURRatioModel(FrequentistModel):
         missing : {"drop", "raise"}
             What to do with rows that lack a value in any column used. Dropping warns.
         weights : str, optional
-            A column of sampling or propensity weights, treated as known. They weigh both the
-            fit and the averaging of the means.
+            A column of sampling weights, treated as known. They weigh both the fit and the
+            averaging of the means.
+        absorb : str, optional
+            A category with many levels, such as the hospital. The results are those of adding
+            ``C(category)`` to both formulas, found without a column for each level.
 
         Returns
         -------
@@ -153,15 +177,31 @@ class SURRatioModel(FrequentistModel):
             subset=subset,
             missing=missing,
             weights=weights,
+            further=None if absorb is None else Absorbed(absorb),
         )
-        return cls.from_sample(sample)
+        if absorb is None:
+            _suggest_absorbing(sample.layout)
+            return cls.from_sample(sample)
+        from cearegress.models.sur.absorbing import absorbing  # whose model derives from this one
+
+        return absorbing(sample, absorb, as_frame(data, subset))
 
     def attach(self, sample: Sample, options: Any = None) -> None:
         super().attach(sample, options)
-        self._moments = None if sample.patients is None else Moments(sample.layout, sample.patients)
+        self._moments = None if sample.patients is None else self._checked_moments(sample.patients)
+        self._latest: SUREstimator | None = None
+
+    def _checked_moments(self, patients: Patients) -> Moments:
+        return Moments(self.layout, patients)
 
     def _configured(self, settings: Settings) -> SUREstimator:
-        patients = self.patients
+        """The estimator. A fit's tables get the one that solved it, with what it has found."""
+        latest = self._latest
+        if latest is None or latest.settings != settings:
+            latest = self._latest = self._estimator_for(self.patients, settings)
+        return latest
+
+    def _estimator_for(self, patients: Patients, settings: Settings) -> SUREstimator:
         assert self._moments is not None
         return SUREstimator(self.layout, patients, self._moments, settings)
 
@@ -269,11 +309,11 @@ class SURRatioModel(FrequentistModel):
             self._concentrated(sigma),
             SURDetails(sigma, found.iterations),
             () if settings.cov_type == "nonrobust" else self._leverage_notes(estimator),
+            estimator.covariance(),
         )
 
     def _leverage_notes(self, estimator: SUREstimator) -> tuple[str, ...]:
-        chunks = row_chunks(self.nobs, estimator.moments.width)
-        if not (alone := sum(map(estimator.exactly_fitted, chunks))):
+        if not (alone := estimator.exactly_fitted):
             return ()
         message = (
             f"{alone:,} of the patients have a coefficient to themselves, such as a category of "
@@ -296,6 +336,9 @@ class SURRatioModel(FrequentistModel):
         equation = (np.arange(len(params)) >= self.layout.spans["effect"].start).astype(int)
         return residuals, residuals.T @ residuals / self.nobs, equation
 
+    def _design(self) -> Array:
+        return self.exog
+
     def loglike(self, params: Any) -> float:
         """The Gaussian log-likelihood, maximised over the error covariance.
 
@@ -313,7 +356,7 @@ class SURRatioModel(FrequentistModel):
     def score_obs(self, params: Any) -> Array:
         """Each patient's contribution to `score`, shaped (patients, parameters)."""
         residuals, sigma, equation = self._residuals(params)
-        return self.exog * (residuals @ np.linalg.inv(sigma))[:, equation]
+        return self._design() * (residuals @ np.linalg.inv(sigma))[:, equation]
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`."""
@@ -323,8 +366,9 @@ class SURRatioModel(FrequentistModel):
         """The second derivatives of `loglike`."""
         residuals, sigma, equation = self._residuals(params)
         precision = np.linalg.inv(sigma)
-        products = self.exog.T @ residuals
+        design = self._design()
+        products = design.T @ residuals
         weighted = products @ precision
-        within = self.exog.T @ self.exog - weighted @ products.T / self.nobs
+        within = design.T @ design - weighted @ products.T / self.nobs
         crossed = weighted[:, equation]
         return crossed * crossed.T / self.nobs - within * precision[np.ix_(equation, equation)]
