@@ -26,6 +26,8 @@ _INDEPENDENT = 1e-9
 _BASELINE_NAME = re.compile(
     r"baseline|(?<![a-z])(base|bl|pre|before|prior)(?![a-z])|(?<![\d.])0+m?$", re.IGNORECASE
 )
+# Cross-products lose as many digits as the ratio of their extreme eigenvalues has.
+_LONG, _WELL_POSED = 20_000, 1e-4
 MOST_TERMS = 2_500
 MOST_DESIGN_VALUES = 500_000_000
 
@@ -143,12 +145,25 @@ def check_not_the_arm(
 def triangular_factor(matrix: Array) -> Array:
     """R of the QR decomposition, computed a block of rows at a time."""
     width = matrix.shape[1]
+    if len(matrix) >= _LONG and (factor := _from_cross_products(matrix)) is not None:
+        return factor
     factor = np.zeros((0, width))
     for rows in row_chunks(len(matrix), min(width, 64)):
         block = np.empty((len(factor) + rows.stop - rows.start, width), order="F")
         block[: len(factor)], block[len(factor) :] = factor, matrix[rows]
         factor = np.triu(linalg.lapack.dgeqrf(block, overwrite_a=True)[0][:width])
     return factor
+
+
+@np.errstate(all="ignore")
+def _from_cross_products(matrix: Array) -> Array | None:
+    """The same by Cholesky's method, which is faster; None if that would lose accuracy."""
+    gram = matrix.T @ matrix
+    lengths = np.sqrt(np.diag(gram))
+    if not np.isfinite(scaled := gram / np.outer(lengths, lengths)).all():
+        return None
+    values = np.linalg.eigvalsh(scaled)
+    return np.linalg.cholesky(scaled).T * lengths if values[0] > _WELL_POSED * values[-1] else None
 
 
 def check_residual_variation(name: Hashable, residual: float, size: float) -> None:

@@ -9,10 +9,10 @@ import functools
 import io
 import re
 import warnings
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
+import joblib
 import numpy as np
 import pandas as pd
 
@@ -28,17 +28,8 @@ from cearegress.io.values import CellColumn, Conventions, is_number
 
 SMALLEST_FILE = 100_000
 MOST_CELLS = 100_000_000
-_HEAD, _TAIL, _BLOCK = 250, 40, 2**18
+_HEAD, _TAIL, _BLOCK, _MOST_THREADS = 250, 40, 2**21, 4
 _NEWLINE, _RETURN, _QUOTE, _ZERO, _MINUS = b'\n\r"0-'
-
-
-@dataclass(frozen=True)
-class _Fields:
-    """The length, up to 255, and the first and last byte of each field, by column and line."""
-
-    lengths: Array
-    first: Array
-    last: Array
 
 
 def read_plain(
@@ -56,8 +47,6 @@ def read_plain(
     if b"\0" in content or not (judged := _ends(content, separator)):
         return None
     sample, separator = judged
-    if not (fields := _fields(content, ord(separator), sample.shape[1], source.name)):
-        return None
     kept = {spelt_as(name, sample.columns) for name in text}
     cells = {
         i: CellColumn(sample[x], conventions.missing) for i, x in enumerate(sample) if x not in kept
@@ -68,33 +57,40 @@ def read_plain(
     if marks - {mark} or mark == separator or not any(map(is_number, sample.iloc[0, [*cells]])):
         return None
 
-    def parsed(columns: list[int], **options: Any) -> pd.DataFrame:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            return pd.read_csv(
-                io.BytesIO(content), sep=separator, header=0, names=range(sample.shape[1]),
-                usecols=columns, decimal=mark, keep_default_na=False, **options,
-            )  # fmt: skip
+    width, words = sample.shape[1], [x for x in ("", *conventions.missing) if not is_number(x)]
+    parse = functools.partial(
+        pd.read_csv, sep=separator, header=None, decimal=mark, keep_default_na=False,
+        skip_blank_lines=False, low_memory=False, **_exact_parsing(),
+    )  # fmt: skip
 
-    others = [i for i in range(sample.shape[1]) if i not in cells]
-    words = ["", *(code for code in conventions.missing if not is_number(code))]
-    table = parsed(
-        [*range(sample.shape[1])],
-        dtype=dict.fromkeys(others, object),
-        na_values=dict.fromkeys(cells, words),
-        **_exact_parsing(),
-    )
-    columns = {i: table.pop(i).to_numpy() for i in [*table]}
-    numbers = {
-        i: _numbers(columns[i], fields, i, bool(conventions.decimal or own.evidence))
-        for i, own in cells.items()
-    }
-    if doubted := [i for i, own in numbers.items() if own is None]:
-        columns |= {i: own.to_numpy() for i, own in parsed(doubted, dtype=object).items()}
-    columns |= {i: own for i, own in numbers.items() if own is not None}
-    # A repeat of the header leaves no column of numbers.
-    if len(doubted) == len(numbers) or _has_empty_row([*columns.values()]):
+    def read(block: bytes) -> list[Array] | None:
+        if (fields := _fields(block, ord(separator), width)) is None:
+            return None
+        others = {i: object for i in range(width) if i not in cells}
+        table = parse(io.BytesIO(block), dtype=others, na_values=dict.fromkeys(cells, words))
+        return [*(own.to_numpy() for _, own in table.items()), *fields]
+
+    def as_text(block: bytes) -> list[Array]:
+        table = parse(io.BytesIO(block), usecols=doubted, dtype=object)
+        return [own.to_numpy() for _, own in table.items()]
+
+    if (parts := _by_blocks(read, content, width, source.name)) is None:
         return None
-    lines = pd.RangeIndex(2, fields.lengths.shape[1] + 2)
+    columns, (lengths, first, last) = dict(enumerate(parts[:width])), parts[width:]
+    del parts
+    doubted: list[int] = []
+    for i, own in cells.items():
+        marked = bool(conventions.decimal or own.evidence)
+        if (numbers := _numbers(columns[i], lengths[i], first[i], last[i], marked)) is None:
+            doubted.append(i)
+        else:
+            columns[i] = numbers
+    if doubted:
+        columns |= zip(doubted, _by_blocks(as_text, content, width, source.name) or (), strict=True)
+    # A repeat of the header leaves no column of numbers.
+    if len(doubted) == len(cells) or _has_empty_row([*columns.values()]):
+        return None
+    lines = pd.RangeIndex(2, len(columns[0]) + 2)
     named = {
         name: pd.Series(own, lines, own.dtype, copy=False)
         for name, own in zip(sample, columns.values(), strict=True)
@@ -130,45 +126,66 @@ def _ends(content: bytes, separator: str | None) -> tuple[pd.DataFrame, str] | N
     return (table, separator) if whole and separator in ",;|\t" else None
 
 
-def _fields(content: bytes, separator: int, width: int, name: str) -> _Fields | None:
-    """The fields below the header, if every line has as many, and quotes only enclose them."""
-    count = content.count(b"\n") + (not content.endswith(b"\n"))
-    check_size(count * width, name, MOST_CELLS)
-    found, start, line = np.empty((3, width, count), dtype=np.uint8), 0, 0
-    while start < len(content):
-        stop = content.find(b"\n", start + _BLOCK) + 1 or len(content)
-        block, start = content[start:stop], stop
-        block = block.replace(b"\r\n", b"\n") if _RETURN in block else block
-        values = np.frombuffer(block if block.endswith(b"\n") else block + b"\n", np.uint8)
-        breaks, splits = values == _NEWLINE, values == separator
-        if quoted := _QUOTE in block:
-            splits &= ~np.logical_xor.accumulate(values == _QUOTE)
-        ends, lines = np.flatnonzero(breaks | splits), int(np.count_nonzero(breaks))
-        if (
-            _RETURN in block
-            or len(ends) != lines * width
-            or not breaks[ends[width - 1 :: width]].all()
-        ):
-            return None
-        starts = np.r_[0, ends[:-1] + 1]
-        lengths, first, last = ends - starts, values.take(starts), values.take(ends - 1)
-        enclosed = np.count_nonzero((first == _QUOTE) & (last == _QUOTE) & (lengths > 1))
-        if quoted and block.count(b'"') != 2 * enclosed:
-            return None
-        for target, own in zip(found, (np.minimum(lengths, 255), first, last), strict=True):
-            target[:, line : line + lines] = own.reshape(lines, width).T
-        line += lines
-    return _Fields(*found[..., 1:])
+def _by_blocks(
+    read: Callable[[bytes], list[Array] | None], content: bytes, width: int, name: str
+) -> list[Array] | None:
+    """Join the arrays that blocks of lines below the header give, unless one gives None."""
+    cuts, found, lines = [content.find(b"\n") + 1], [], 1
+    while cuts[-1] < len(content):
+        cuts.append(content.find(b"\n", cuts[-1] + _BLOCK) + 1 or len(content))
+    # NumPy and pandas' parser both let other threads run.
+    pool = ThreadPoolExecutor(min(joblib.cpu_count(), _MOST_THREADS))
+    try:
+        for own in pool.map(lambda start, stop: read(content[start:stop]), cuts[:-1], cuts[1:]):
+            if own is None:
+                return None
+            check_size((lines := lines + len(own[0])) * width, name, MOST_CELLS)
+            found.append(own)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    joined = []
+    while found[0]:
+        parts = [own.pop(0) for own in found]
+        # NumPy would turn a block of Booleans into numbers.
+        plain = all(part.dtype.kind in "ifu" for part in parts)
+        joined.append(np.concatenate(parts, axis=-1, dtype=None if plain else object))
+    return joined
 
 
-def _numbers(values: Array, fields: _Fields, column: int, marked: bool) -> Array | None:
+def _fields(block: bytes, separator: int, width: int) -> list[Array] | None:
+    """The length up to 255, the first byte and the last of each field, by column and line.
+
+    None unless every line has ``width`` fields, and quotes only enclose whole ones.
+    """
+    block = block.replace(b"\r\n", b"\n") if _RETURN in block else block
+    values = np.frombuffer(block if block.endswith(b"\n") else block + b"\n", np.uint8)
+    breaks, splits = values == _NEWLINE, values == separator
+    if quoted := _QUOTE in block:
+        splits &= ~np.logical_xor.accumulate(values == _QUOTE)
+    ends, lines = (
+        np.flatnonzero(np.logical_or(breaks, splits, out=splits)),
+        np.count_nonzero(breaks),
+    )
+    if _RETURN in block or len(ends) != lines * width or not breaks[ends[width - 1 :: width]].all():
+        return None
+    starts = np.r_[0, ends[:-1] + 1]
+    lengths, first, last = ends - starts, values.take(starts), values.take(ends - 1)
+    enclosed = (first == _QUOTE) & (last == _QUOTE) & (lengths > 1) if quoted else False
+    if quoted and np.count_nonzero(values == _QUOTE) != 2 * np.count_nonzero(enclosed):
+        return None
+    found = lengths.clip(max=255).astype(np.uint8), first, last
+    return [own.reshape(lines, width).T.copy() for own in found]
+
+
+def _numbers(
+    values: Array, lengths: Array, first: Array, last: Array, marked: bool
+) -> Array | None:
     """A column as the general reader would convert it, or None if it must judge the spellings.
 
     ``marked`` says that the column's decimal mark is known.
     """
     if values.dtype.kind not in "if":
         return None
-    lengths, first, last = fields.lengths[column], fields.first[column], fields.last[column]
     sizes, negative = np.abs(values.astype(float, copy=False)), first == _MINUS
     absent = np.isnan(sizes)
     bare = ((first - _ZERO < 10) | negative) & (last - _ZERO < 10)

@@ -92,7 +92,10 @@ def refuse_calculated(cells: pd.DataFrame, table: pd.DataFrame) -> None:
         if column.dtype.kind == "O":
             _refuse_subtotals(column, numbers, values)
         last = column.iloc[rows.start :]
-        counts = Counter(column[column.isin(last.dropna())].value_counts().to_dict())
+        counts = Counter(last.dropna())
+        if once := [cell for cell, count in counts.items() if count == 1]:
+            earlier = column.iloc[: rows.start]
+            counts.update(earlier[earlier.isin(once)].value_counts().to_dict())
         for row, cell in zip(rows, last, strict=True):
             if _matches(_MENTIONS, cell) and counts[cell] == 1:
                 labels[row] = cell

@@ -208,7 +208,10 @@ class CellColumn:
                 cells = [_duration(cell) for cell in cells]
             elif absent := conventions.missing_numbers:
                 cells = [np.nan if _is_among(cell, absent) else cell for cell in cells]
-            return pd.Series(np.array([*cells, np.nan], dtype=object)[self._codes]).infer_objects()
+            # The type is inferred from the distinct values, and from NaN only if it occurs.
+            used = [*cells, np.nan] if self._codes.min() < 0 else cells
+            distinct = pd.Series(np.array([*used, None], dtype=object)[:-1]).infer_objects()
+            return distinct.take(self._codes).reset_index(drop=True)
         name = self.column.name
         units = self._units
         if len(units.keys() - {None}) > 1 or ("%" in units and len(units) > 1):

@@ -90,7 +90,7 @@ def table(digits=2):
 
 def outcome(content, smallest, **options):
     with (
-        mock.patch.object(plain, "SMALLEST_FILE", smallest),
+        mock.patch.multiple(plain, SMALLEST_FILE=smallest, _BLOCK=5000),
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
