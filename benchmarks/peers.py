@@ -38,7 +38,14 @@ def compared(name: str, bar: float, ours: Callable[[], Any], peer: Callable[[], 
     own, other = seconds(ours, peer, repeats=3)
     ratio = f"{other / own:.2f}" if other / own >= bar else f"**{other / own:.2f}**"
     memory = (f"{peak_resident_megabytes(job):,.0f}" for job in (ours, peer))
-    return name, f"{own:.2f} s", f"{other:.2f} s", ratio, f"{bar:g}", " and ".join(memory)
+    return (
+        name,
+        f"{own:.2f} s",
+        f"{other:.2f} s",
+        ratio,
+        f"{bar:g}" if bar else "",
+        " and ".join(memory),
+    )
 
 
 def least_squares(
@@ -59,8 +66,25 @@ def least_squares(
     return compared(name, bar, ours, peer)
 
 
+def bare_numpy(data: pd.DataFrame) -> tuple[float, float]:
+    """The floor: net benefit and its HC2 standard error, from the normal equations."""
+    x = np.vstack([np.ones(len(data)), *(data[name] for name in ["arm", *COVARIATES])])
+    y = (20_000 * data.qaly - data.cost).to_numpy()
+    pulls = np.linalg.inv(x @ x.T) @ x
+    params = pulls @ y
+    influence = pulls[1] * (y - params @ x) / np.sqrt(1 - np.einsum("kn,kn->n", pulls, x))
+    return params[1], np.sqrt(influence @ influence)
+
+
 def sur() -> Iterator[Row]:
     yield least_squares("SUR, 1,000,000 rows; pyfixest", 4, 1_000_000, {}, "hetero")
+    data = claims(1_000_000)
+
+    def ours() -> Any:
+        return cea.SURRatioModel.from_formula(FORMULA, data, treatment="arm").fit().inb(20_000)
+
+    assert_allclose(ours()[["estimate", "se"]].iloc[0], bare_numpy(data), rtol=1e-8)
+    yield compared("The same; bare NumPy, with no checks", 0, ours, lambda: bare_numpy(data))
 
 
 def glm() -> Iterator[Row]:

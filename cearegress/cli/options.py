@@ -73,8 +73,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         choices=BUILT_IN,
         help="by default sur, or the one that --propensity, --assigned, --time or --centre needs",
     )
-    add("--cost-family", metavar="NAME", help="for glm and copula")
-    add("--effect-family", metavar="NAME", help="for glm and copula")
+    add("--cost-family", metavar="NAME", help="for glm, copula and doubly-robust")
+    add("--effect-family", metavar="NAME", help="for glm, copula and doubly-robust")
     add("--copula", metavar="NAME")
     add("--effect-ceiling", metavar="VALUE", type=float, help="for copula")
     add("--time", metavar="COLUMN", help="follow-up time, for censoring")

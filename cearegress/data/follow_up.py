@@ -148,12 +148,19 @@ class Censoring:
                 _check_limits_known(data[list(names)], get_column(data, flag))
         if plan.by_time:
             # A baseline value inside an outcome must stay missing if it is also a covariate.
-            needed = {self.time} | {
+            needed = {
                 name
                 for equation in parsed.values()
                 for code in equation.codes
                 for name in read_expression(code, data, caller_namespace()).columns
             }
+            later = [self.time, self.event, *(x for own in named.values() for x in _listed(own))]
+            for name in (name for name in later if name in needed):
+                raise FormulaError(
+                    f"{name!r} is known only after treatment began, but is on the right of a "
+                    "formula, which would bias the increments. Use baseline values only."
+                )
+            needed.add(self.time)
             columns = [get_column(data, n) for n in dict.fromkeys(totals) if n not in needed]
             follow_up = get_column(data, self.time), get_column(data, self.event)
             unrecorded = _fill_unused(data, columns, *follow_up, plan, missing)

@@ -253,6 +253,24 @@ class Sample:
     layout: Layout
     patients: Patients | None
 
+    def part(self, rows: slice) -> "Sample":
+        """Some rows, with the same coding, of a sample that has no clusters or further columns."""
+        own = self.patients
+        assert own is not None and own.cluster is None and own.further is None
+        patients = Patients(
+            own.outcomes[rows],
+            own.arm[rows],
+            own.exog[rows],
+            own.varying,
+            tuple(columns if len(columns) == 1 else columns[rows] for columns in own.assigned),
+            {name: column[rows] for name, column in own.columns.items()},
+            dict.fromkeys(own.other_columns),
+            own.index[rows],
+            None if own.weights is None else own.weights[rows] / own.weights[rows].mean(),
+        )
+        counts = np.bincount(patients.arm, minlength=len(self.layout.arms))
+        return Sample(replace(self.layout, counts=tuple(counts.tolist())), patients)
+
     def noting(self, notes: Iterable[str] = (), steps: Iterable[str] = ()) -> "Sample":
         """The sample with further notes and steps."""
         old = self.layout

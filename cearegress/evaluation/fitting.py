@@ -1,17 +1,22 @@
 """Total a table, and fit the plan's model to it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cearegress.data.checks import as_term
+from cearegress.data.from_formula import sample_from_formula
+from cearegress.data.sample import Sample
 from cearegress.evaluation import columns
 from cearegress.evaluation.keys import COMPLIER, WEIGHTED
 from cearegress.evaluation.options import model_class, model_keywords
 from cearegress.evaluation.reshaping import unused_name
 from cearegress.evaluation.study import Study, arm_label
 from cearegress.models.repeated import RepeatedMeasuresCEModel
+from cearegress.results.imputed_bootstrap import BatchAnalysis
 
 SIDES = ("cost", "effect")
 
@@ -37,7 +42,7 @@ def adjusted_for(study: Study) -> list[str]:
     return [name for name in dict.fromkeys(names) if name not in (None, study.arm, study.treated)]
 
 
-class Fitter:
+class Fitter(BatchAnalysis):
     """The analysis of one table. Workers can be sent it, to repeat it on resamples.
 
     ``numeric`` are columns that the imputation takes as categories, but the model as numbers.
@@ -65,6 +70,25 @@ class Fitter:
                 building |= {"periods": periods, "cuts": study.ends}
         model = model_class(study.plan).from_formula(self._formulas, table, **building)
         return model.fit(**self._fitting)
+
+    def samples(self, tables: Sequence[pd.DataFrame]) -> list[Sample] | None:
+        study, plan = self._study, self._study.plan
+        # A formula's knots and centres, and other models' options, depend on each table.
+        if (
+            plan.model not in ("sur", "glm")
+            or "analysis.formula" in plan
+            or "absorb" in self._building
+        ):
+            return None
+        stacked = pd.concat(tables, ignore_index=True).astype(self._numeric)
+        keywords: dict[str, Any] = {
+            key: self._building.get(key) for key in ("treatment", "control", "weights")
+        }
+        whole = sample_from_formula(
+            self._formulas, study.totalled(stacked), missing="raise", **keywords
+        )
+        ends = np.cumsum([0, *map(len, tables)]).tolist()
+        return [whole.part(slice(start, stop)) for start, stop in pairwise(ends)]
 
     def _with_periods(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, list[str]]]:
         """Each period's values, with which a censored patient's earlier periods still count."""

@@ -9,7 +9,7 @@ import pandas as pd
 from cearegress.data.columns import is_missing
 from cearegress.evaluation import naming
 from cearegress.evaluation.completing import ceilings
-from cearegress.evaluation.keys import COMPLETE_CASE, IMPUTE, REPEATED
+from cearegress.evaluation.keys import COMPLETE_CASE, COMPLIER, IMPUTE, REPEATED, WEIGHTED
 from cearegress.evaluation.running import Analysis, tipping_arms
 from cearegress.evaluation.study import Study, arm_label
 from cearegress.inference.intervals import BOOTSTRAP_METHODS
@@ -178,8 +178,13 @@ def _source(study: Study, name: str, wording: Wording) -> str:
     if (name, None) in study.prices:
         prices = zip(study.prices[name, None], naming.arm_names(study, wording), strict=True)
         each = [f"{wording.units.amount(numbers.money(price))} in {arm}" for price, arm in prices]
-        basis = ", by the arm received," * (study.treated != study.arm)
-        return f"was a fixed price per patient{basis} of {joined(each)}"
+        basis = (
+            " (by the arm received, also in this analysis's intention-to-treat results, which "
+            "therefore differ from those of an analysis that charges everybody who was assigned)"
+        )
+        return f"was a fixed price per patient of {joined(each)}" + basis * (
+            study.treated != study.arm
+        )
     ends = sorted({part.end for part in parts if not part.is_total})
     period = f"period{'s' * (len(ends) > 1)}"
     when = f" in the {period} up to {_visits(study, ends)}" if ends else ""
@@ -343,9 +348,15 @@ def _further(analysis: Analysis, wording: Wording) -> list[str]:
     study, plan, sentences = analysis.study, analysis.plan, []
     if analysis.subgroups is not None:
         factors = plan.listed("analysis.subgroups")
+        how = {
+            COMPLIER: "each level was analysed alone",
+            WEIGHTED: "every model, that of the arms too, was fitted again with its interactions",
+        }.get(
+            plan.model,
+            "the model was fitted again with its interaction with the arm in both equations",
+        )
         sentences.append(
-            f"Subgroups were defined by {wording.names(factors)}. For each factor, the model was "
-            "fitted again with its interaction with the arm in both equations."
+            f"Subgroups were defined by {wording.names(factors)}. For each factor, {how}."
         )
         if len(factors) > 1:
             sentences.append("The tests of interaction were also adjusted by Holm's method.")

@@ -187,12 +187,16 @@ def _displaced(path: tuple[str, ...], old: Mapping[str, Any], new: Mapping[str, 
 
 
 def _merged(old: Any, new: Mapping[str, Any], path: tuple[str, ...], problems: Problems) -> Any:
-    dropped = _displaced(path, old, new)
+    dropped = {*_displaced(path, old, new)}
+    if path == ("analysis", "options") and new.get("estimand", "att") != "att":
+        dropped.add("treated")
     tables = {str(key): own for key, own in old.items() if key not in dropped}
     for given, value in new.items():
         place = (*path, name := str(given))
         key = key_at(place)
         is_value = key is None or (isinstance(key, Key) and key.accepts(False))
+        if path == ("analysis", "options") and not isinstance(old.get(name, False), bool):
+            is_value = False  # an option that is no flag is removed by false, like any key
         if value is None or (value is False and not (is_value and place != ("data", "control"))):
             if tables.pop(name, None) is None and name not in dropped:
                 problems.add(

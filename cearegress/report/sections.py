@@ -12,10 +12,9 @@ from cearegress.decision import comparisons
 from cearegress.decision.acceptability import ceac_table
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.frontier import frontier_table
-from cearegress.decision.instrumented import by_assignment
 from cearegress.inference.combinations import Scalar, standardised
 from cearegress.inference.freedom import degrees
-from cearegress.inference.intervals import ANDERSON_RUBIN, interval, pvalue
+from cearegress.inference.intervals import ANDERSON_RUBIN, SMALL_SAMPLE, interval, pvalue
 from cearegress.report import numbers
 from cearegress.report.description import Coefficients, Description
 from cearegress.report.text_table import Table
@@ -264,20 +263,23 @@ def intention_to_treat(
 ) -> Table:
     """The effects of being assigned, which stand beside the compliers'."""
     assert means.first_stage is not None
-    pair = by_assignment(means).increment(1, 0)
+    pair, method = means.increment(1, 0), SMALL_SAMPLE if means.corrections else "wald"
     share = replace(means.first_stage.within(0).scalar(0, 0, 1), df=pair.fewest_df)
-    items = {"Share treated": share, "Cost": pair.scalar(1, 0), "Effect": pair.scalar(0, 1)}
+    items = {
+        "Share treated": share,
+        "Cost": pair.scalar(1, 0).tested,
+        "Effect": pair.scalar(0, 1).tested,
+    }
     for value in [] if wtp is None else wtp.tolist():
-        items[f"Net benefit at {numbers.money(value)}"] = pair.scalar(-1, value)
+        items[f"Net benefit at {numbers.money(value)}"] = pair.scalar(-1, value).tested
     rows = []
     for name, item in items.items():
         number = numbers.to_precision_of([max(item.se, 1e-3 * (item is share))], 2)
-        span = limits(number, *interval(item, "wald", alpha))
+        span = limits(number, *interval(item, method, alpha))
         rows.append((name, number(item.value), number(item.se), span))
     header = ("Difference", "Estimate", "SE", f"{numbers.level(alpha)} CI")
-    return Table(
-        f"Intention to treat: assigned to {versus(means, means.arms[1])}", header, tuple(rows)
-    )
+    title = f"Intention to treat: the arms as assigned ({METHOD_NAMES[method]} intervals)"
+    return Table(title, header, tuple(rows))
 
 
 def all_arms(means: ArmMeans, wtp: Array | None) -> Table:

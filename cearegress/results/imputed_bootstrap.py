@@ -1,9 +1,11 @@
 """The bootstrap with an imputation inside each resample."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,13 @@ import pandas as pd
 
 from cearegress._arguments import check_count, check_seed, strict_keywords
 from cearegress._arrays import Array, Seed
-from cearegress.data.subgroups import By, by_columns
+from cearegress.data.sample import Sample
+from cearegress.data.subgroups import By, by_columns, find_subgroups
 from cearegress.decision.arm_means import ArmMeans
+from cearegress.estimation.fit import Settings
+from cearegress.estimation.model_core import FrequentistCore
 from cearegress.estimation.resampling import all_finite, failure_note
+from cearegress.estimation.standardisation import Averages
 from cearegress.exceptions import BootstrapWarning, CEAError, CEAWarning, warn
 from cearegress.inference.bootstrap import by_cluster, run_bootstrap, stratified
 from cearegress.io.history import imputation_steps
@@ -25,6 +31,40 @@ from cearegress.results.pooled import PooledResults, Resamples, pool, unwrapped
 from cearegress.results.resampled_tables import centring_notes, needs_labels
 
 
+class BatchAnalysis(ABC):
+    """An analysis whose steps are known, so that many tables can be prepared for it at once."""
+
+    @abstractmethod
+    def __call__(self, table: pd.DataFrame) -> Any:
+        """The fitted results of one table."""
+
+    @abstractmethod
+    def samples(self, tables: Sequence[pd.DataFrame]) -> list[Sample] | None:
+        """Each table's sample, coded alike; None if they must be analysed one by one."""
+
+
+@dataclass(frozen=True)
+class _Repeat:
+    """The model and settings of a fit, with which to find the means of another sample."""
+
+    model: type[FrequentistCore]
+    options: Any
+    settings: Settings
+
+    def means(self, sample: Sample, groupings: list[ArmMeans]) -> list[Array] | None:
+        """None if the sample needs the checks and the coding of a whole analysis."""
+        assert sample.patients is not None
+        try:
+            groups = [find_subgroups(sample.layout, sample.patients, own.by) for own in groupings]
+            solution = self.model.from_sample(sample, self.options).solve(self.settings)
+        except CEAError:
+            return None
+        if [own.labels for own in groups] != [own.groups for own in groupings]:
+            return None
+        estimator, params = solution.estimator, solution.params[None]
+        return [Averages(estimator.predictor, own, params, None).values[0] for own in groups]
+
+
 @dataclass(frozen=True)
 class _ImputeAndAnalyse:
     imputer: Imputer
@@ -33,6 +73,7 @@ class _ImputeAndAnalyse:
     groupings: list[ArmMeans]
     seed: int
     labelled: bool
+    repeat: _Repeat
 
     def __call__(self, weights: Array, replicates: slice) -> tuple[Array, ...]:
         generator = np.random.default_rng([self.seed, 2, replicates.start])
@@ -51,18 +92,31 @@ class _ImputeAndAnalyse:
         errors = np.full(len(weights), reason, dtype=object)
         for numbers in alike.values():
             tables = self.imputer.complete([resamples[i] for i in numbers], generator)
-            for number, table in zip(numbers, tables, strict=True):
-                table = self.departure.applied(table, resamples[number])
-                table = table if self.labelled else table.reset_index(drop=True)
+            tables = [
+                self.departure.applied(t, resamples[i])
+                for i, t in zip(numbers, tables, strict=True)
+            ]
+            for number, table, known in zip(numbers, tables, self._together(tables), strict=True):
                 try:
                     with self.departure.blamed([table]):
-                        for values, means in zip(found, self._analysed(table), strict=True):
+                        for values, means in zip(
+                            found, known or self._analysed(table), strict=True
+                        ):
                             values[number] = means
                 except CEAError as error:
                     errors[number] = str(error)
         return errors, *found
 
+    def _together(self, tables: list[pd.DataFrame]) -> list[list[Array] | None]:
+        with warnings.catch_warnings(action="ignore", category=CEAWarning), suppress(CEAError):
+            if isinstance(self.analyse, BatchAnalysis) and (
+                samples := self.analyse.samples(tables)
+            ):
+                return [self.repeat.means(sample, self.groupings) for sample in samples]
+        return [None] * len(tables)
+
     def _analysed(self, table: pd.DataFrame) -> list[Array]:
+        table = table if self.labelled else table.reset_index(drop=True)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CEAWarning)
             results = unwrapped(self.analyse(table))
@@ -216,7 +270,10 @@ def bootstrap_imputed(
         pooled._arm_means(names) for names in dict.fromkeys([*pooled._groupings(), by_columns(by)])
     ]
     labelled = needs_labels(analyse, tables[0], first)
-    task = _ImputeAndAnalyse(imputer, departure, analyse, groupings, seed, labelled)
+    repeat = _Repeat(
+        type(first.model), first.model.options, replace(first._fit.settings, cov_type="HC0")
+    )
+    task = _ImputeAndAnalyse(imputer, departure, analyse, groupings, seed, labelled, repeat)
     errors, *found = run_bootstrap(
         task,
         resampler,

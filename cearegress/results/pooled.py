@@ -604,9 +604,15 @@ def pool(results: Iterable[Any]) -> PooledResults:
     for number, item in enumerate(members[1:], start=2):
         for key, value in _signature(item).items():
             if value != first[key]:
+                advice = "Pool the same analysis of each imputation."
+                if key == "numbers of patients":
+                    advice += (
+                        " No imputed value may decide who is analysed, as it does if trim or "
+                        "subset depends on it. For poor overlap, use estimand='ato' instead."
+                    )
                 raise CEAError(
                     f"Results 1 and {number} differ in their {key}: {first[key]!r:.200} and "
-                    f"{value!r:.200}. Pool the same analysis of each imputation."
+                    f"{value!r:.200}. {advice}"
                 )
     for problem in imputation_problems(members[0]):
         warn(problem, DesignWarning)

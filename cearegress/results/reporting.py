@@ -155,7 +155,8 @@ class Reporting(Subgrouping, FurtherResearch):
         -------
         Estimates
             The increments, with the same covariates and kind of covariance, and every table and
-            plot that follows from them.
+            plot that follows from them. For small-sample or bootstrap intervals, fit
+            `SURRatioModel` to the assigned arms.
 
         Examples
         --------
@@ -171,9 +172,9 @@ class Reporting(Subgrouping, FurtherResearch):
         """
         from cearegress.results.published import Estimates  # which derives from this class
 
-        own, groupings = self._description, dict.fromkeys([(), by_columns(by)])
+        groupings = dict.fromkeys([(), by_columns(by)])
         described = Description(
-            "Intention to treat", treatment=own.treatment, estimand="all patients, as assigned"
+            "Intention to treat", treatment="assigned", estimand="all patients, as assigned"
         )
         return Estimates(described, [by_assignment(self._arm_means(x)) for x in groupings])
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import cearegress as cea
 from cearegress.datasets.raw_trial import PLAN, UNIT_COSTS
+from cearegress.evaluation.fitting import Fitter
 from tests.evaluation.conftest import WIDE, changed
 from tests.helpers import ARMS, NEW
 
@@ -380,3 +381,33 @@ def test_compliers_in_a_scenario(visits, tmp_path, undrawn):
     assert "two-stage least squares" in ev.report(tmp_path / "r.md").read_text(encoding="utf-8")
     alone = run(data, f'{price}; {COMPLETE}; data.received = "took"; analysis.subgroups = ["sex"]')
     assert "intention to treat" in alone.report(tmp_path / "r.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.filterwarnings("ignore::cearegress.CEAWarning")
+@pytest.mark.parametrize(
+    "lines",
+    [
+        'analysis.covariates = ["age", "rare"]; data.weights = "weight"',
+        'analysis.model = "glm"; analysis.shift.effect = -0.1; data.cluster = "site"',
+    ],
+)
+def test_resamples_analysed_together_are_those_analysed_alone(visits, lines, monkeypatch):
+    # Some resamples lack the rare category, and so need a coding of their own.
+    data = visits.assign(
+        rare=np.where(visits.index.isin([3, 4]), "yes", "no"),
+        weight=1 + visits.index % 3,
+        site=visits.index % 12,
+    )
+    together = run(data, f"{lines}; analysis.bootstrap = 30").base.draws()
+    monkeypatch.setattr(Fitter, "samples", lambda self, tables: None)
+    alone = run(data, f"{lines}; analysis.bootstrap = 30").base.draws()
+    pd.testing.assert_frame_equal(together, alone, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::cearegress.CEAWarning")
+def test_a_scenario_removes_or_displaces_an_option(visits):
+    options = 'options = { estimand = "att", treated = "usual care", trim = 0.01 }'
+    lines = f'analysis.model = "doubly-robust"; analysis.covariates = ["age"]; analysis.{options}'
+    change = 'scenarios.All.analysis.options = { estimand = "ate", trim = false }'
+    own = run(visits, f"{lines}; {COMPLETE}; {change}").scenarios["All"].model.options
+    assert (own.estimand, own.trim) == ("ate", None)

@@ -182,3 +182,15 @@ def test_the_bootstrap_keeps_the_assigned_arms():
 def test_refusals(call, words):
     with pytest.raises(cea.CEAError, match=words):
         call(simulated())
+
+
+def test_the_intention_to_treat_table_follows_the_method():
+    data = simulated(60)
+    for method, slack in (("wald", 1e-3), ("small-sample", 0.1)):
+        tables = compliers(data).fit().summary(20_000, method=method).tables
+        row = next(row for table in tables for row in table if row[0].data == "Cost")
+        limits = [float(x.replace(",", "")) for x in row[3].data.strip("[]").split(", ")]
+        own = as_assigned(data).fit().increments(method=method).iloc[0]
+        assert_allclose(
+            limits, own[["cost_lower", "cost_upper"]].astype(float), atol=1 + slack * own.cost_se
+        )

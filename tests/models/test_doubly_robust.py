@@ -173,7 +173,7 @@ def test_cox_weights_are_those_of_statsmodels(study):
     keywords = {"treatment": "arm", "censoring": "~ x + b", **FOLLOW_UP}
     model = cea.CensoredCostRegression.from_formula("cost + qaly ~ arm", data, **keywords)
     lost, ended = ~data.event.to_numpy(), data.time.to_numpy()
-    peer = smf.phreg("ended ~ 0 + x + b", data, status=lost, strata=data.arm.to_numpy()).fit()
+    peer = smf.phreg("ended ~ x + b", data, status=lost, strata=data.arm.to_numpy()).fit()
     risk, arm = np.exp(data[["x", "b"]] @ peer.params).to_numpy(), data.arm.to_numpy()
     together = arm[:, None] == arm
     steps = lost / ((together & (ended >= ended[:, None])) @ risk)
@@ -285,7 +285,10 @@ def test_small_sample_freedom_with_equal_weights_is_that_of_two_means(study):
         (lambda d: weighted(d, cost_family="gamma", **FOLLOW_UP), "linear"),
         (lambda d: weighted(d, censoring="~ x"), "time="),
         (lambda d: weighted(d, censoring="~ arm", **FOLLOW_UP).fit(), "no covariate"),
-        (lambda d: weighted(d, censoring="~ event", **FOLLOW_UP).fit(), "no maximum"),
+        (
+            lambda d: weighted(d.assign(frail=d.event), censoring="~ frail", **FOLLOW_UP).fit(),
+            "no maximum",
+        ),
         (lambda d: weighted(d).fit().inb(1, at={"x": 0}), "not averaged predictions"),
         (lambda d: weighted(d).fit().modifier_test("x", 1), "not averaged predictions"),
     ],
@@ -293,3 +296,21 @@ def test_small_sample_freedom_with_equal_weights_is_that_of_two_means(study):
 def test_refusals(study, call, words):
     with pytest.raises(cea.CEAError, match=words):
         call(study)
+
+
+def test_imbalance_that_is_left_is_remarked(study):
+    texts = (weighted(study, propensity=own).fit().summary().as_text() for own in ("b", X))
+    assert ["still differ in 'x'" in " ".join(text.split()) for text in texts] == [True, False]
+
+
+@pytest.mark.parametrize("role", ["formula", "propensity", "censoring"])
+@pytest.mark.parametrize("name", ["time", "event", "early"])
+def test_follow_up_is_no_covariate(name, role):
+    data = cea.datasets.simulate_censored_trial(100, rng=1).assign(early=lambda d: d.cost / 2)
+    terms = dict.fromkeys(["formula", "propensity", "censoring"], "~ z") | {role: f"~ z + {name}"}
+    terms["formula"] = f"cost + qaly {terms['formula']} + treat"
+    periods = {"periods": {"cost": ["early", "early"]}, "cuts": [2, 5]}
+    with pytest.raises(cea.FormulaError, match=f"'{name}' is known only after"):
+        cea.DoublyRobustCEModel.from_formula(
+            data=data, treatment="treat", time="time", event="event", **periods, **terms
+        )

@@ -24,6 +24,19 @@ class ComplierCEResults(CEResults):
     The arm means are those of compliers, and can fall outside the outcome's range. By default,
     increments and net benefit have Anderson-Rubin sets, whose hulls are ``lower`` and ``upper``.
     The ICER and the probabilities of being cost-effective are those by intention to treat.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> trial = cea.datasets.simulate_noncompliance(rng=1)
+    >>> res = cea.ComplierCEModel.from_formula(
+    ...     "cost + qaly ~ received + x", trial, treatment="received", assigned="assigned"
+    ... ).fit()
+    >>> res.compliance
+    received    0    1
+    assigned
+    0         185   15
+    1          41  159
     """
 
     _title = "Complier means by two-stage least squares (ComplierCEModel)"

@@ -79,10 +79,14 @@ def fit_maximum(likelihood: Likelihood, maxiter: int) -> Optimum:
     """Fit the margins separately, start the dependence from Kendall's tau, then fit jointly."""
     structure = likelihood.structure
     margins = likelihood.with_structure(structure.independent())
-    x = _moment_start(likelihood)
+    x, places = _moment_start(likelihood), [own.positions for own in structure.outcomes]
+    starts = likelihood.starts or [{}, {}]
+    for own, margin in zip(places, starts, strict=True):
+        x[own] = margin.get("maximum", x[own])
     if structure.margin_size < len(x):
         shared = slice(0, structure.margin_size)
-        x[shared] = _newton(margins, x[shared], _START_TOLERANCE, maxiter).x[0]
+        if not all(starts):
+            x[shared] = _newton(margins, x[shared], _START_TOLERANCE, maxiter).x[0]
         params = likelihood.coordinates.origin + likelihood.coordinates.transform @ x
         design = likelihood.patients.exog
         fitted = np.column_stack([design[:, o.span] @ params[o.span] for o in structure.outcomes])
@@ -98,7 +102,11 @@ def fit_maximum(likelihood: Likelihood, maxiter: int) -> Optimum:
                 values = (copula.theta(float(np.clip(tau, -0.9, 0.9))), _START_DF)
                 starts = [p.linked(v) for p, v in zip(copula.parameters, values, strict=False)]
                 x[structure.dependence[arm]] = starts
-    return _newton(likelihood, x, _FIT_TOLERANCE, maxiter)
+    found = _newton(likelihood, x, _FIT_TOLERANCE, maxiter)
+    if structure.margin_size == len(x) and found.converged[0]:
+        for own, margin in zip(places, starts, strict=True):
+            margin["maximum"] = found.x[0, own]
+    return found
 
 
 class CopulaEstimator(SmoothEstimator):
@@ -220,15 +228,7 @@ class CopulaEstimator(SmoothEstimator):
         Those arms are fitted as independent although they are not. Left out, that covariance
         would make the net benefit look more, or less, certain than it is.
         """
-        cost, effect = (
-            [
-                *np.r_[o.span],
-                *{i for own in o.shapes for i in own},
-                *o.spike.values(),
-                *o.spike_slopes,
-            ]
-            for o in self.likelihood.structure.outcomes
-        )
+        cost, effect = (own.positions for own in self.likelihood.structure.outcomes)
         counts = np.ones(scores.shape[:2]) if weights is None else weights
         own = counts * stuck[:, self.likelihood.patients.arm]
         cross = np.zeros_like(information)

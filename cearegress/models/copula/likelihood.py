@@ -103,6 +103,8 @@ class Likelihood:
         self.kinds = np.where(self.censored.counted, EXACT, CENSORED)
         self.values, self.log_jacobian = np.zeros((2, len(patients), 2))
         self.scales: list[float] = []
+        # For each outcome, where a fit leaves its margin's own maximum for fits of the same margin.
+        self.starts: list[dict[str, Array]] | None = None
         self._whitened: list[Array] = []
         for side, outcome in enumerate(structure.outcomes):
             y = patients.outcomes[:, side]

@@ -454,7 +454,9 @@ class CopulaCEModel(FrequentistModel):
         costs = sample.patients.outcomes[observed_flags(sample.patients, censoring)[:, 0], 0]
         comparable = costs.min() == 0 and candidates[0] != ["normal"]
 
-        def fit(cost: str, effect: str, names: tuple[str, ...]) -> CEResultsWrapper:
+        def fit(
+            cost: str, effect: str, names: tuple[str, ...], starts: dict[Any, Any] | None
+        ) -> CEResultsWrapper:
             options = read_options(
                 sample,
                 censoring,
@@ -466,7 +468,12 @@ class CopulaCEModel(FrequentistModel):
                 hurdle=True if comparable else None,
                 effect_ceiling=effect_ceiling,
             )
-            return cls.from_sample(sample, replace(options, selected=criterion)).fit()
+            model = cls.from_sample(sample, replace(options, selected=criterion))
+            if starts is not None and criterion != "dic":  # whose draws would then differ
+                model.likelihood.starts = [
+                    starts.setdefault(key, {}) for key in enumerate([cost, effect])
+                ]
+            return model.fit()
 
         def score(results: Any, measure: str) -> float:
             if measure == "dic":

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cearegress._arguments import as_list, check_choice
+from cearegress.data.formula import OUTCOMES
 from cearegress.exceptions import CEAError, CEAWarning
 
 CRITERIA = ("aic", "bic", "dic", "deviance")
@@ -65,27 +66,32 @@ def check_candidates(name: str, values: Any, choices: Sequence[str]) -> list[str
 
 
 def _increments(results: Any) -> dict[str, float]:
-    arms = results.model.arms
+    arms, means = results.model.arms, results._sampling.values(results._subgroups(()))[0]
     if len(arms) == 1:
-        return results.means()[["cost", "effect"]].iloc[0].to_dict()
-    table = results.increments()
+        return dict(zip(OUTCOMES, means[0].tolist(), strict=True))
     return {
-        f"delta_{key}" + (f"[{arm}]" if len(arms) > 2 else ""): table[key].iloc[position]
-        for position, arm in enumerate(arms[1:])
-        for key in ("cost", "effect")
+        f"delta_{key}" + (f"[{arm}]" if len(arms) > 2 else ""): value
+        for arm, own in zip(arms[1:], means[1:] - means[0], strict=True)
+        for key, value in zip(OUTCOMES, own.tolist(), strict=True)
     }
 
 
 def run_selection(
-    fit: Callable[[str, str, tuple[str, ...]], Any],
+    fit: Callable[[str, str, tuple[str, ...], dict[Any, Any] | None], Any],
     score: Callable[[Any, str], float],
     arms: tuple[Hashable, ...],
     candidates: tuple[list[str], list[str], list[str]],
     criterion: str,
     share_dependence: bool,
 ) -> CopulaSelection:
-    """Try the candidates step by step; ``fit`` takes two margins and each arm's copula."""
+    """Try the candidates step by step; ``fit`` takes two margins and each arm's copula.
+
+    It also takes a dict in which candidates leave starting values for each other, or None.
+    """
     rows: list[dict[str, Any]] = []
+    tried_in_rows: list[tuple[Any, str]] = []
+    starts: dict[Any, Any] = {}
+    fitted: dict[Any, tuple[Any, int]] = {}
 
     def step(stage: str, arm: int | None, trials: list[tuple[Any, ...]], measure: str) -> Any:
         own = []
@@ -95,19 +101,27 @@ def run_selection(
             row |= {"deviance": np.nan, "criterion": np.nan, "chosen": False, "problem": ""}
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", CEAWarning)
+                earlier = 0
                 try:
-                    results = fit(cost, effect, copulas)
+                    results, earlier = fitted.get((cost, effect, copulas)) or (
+                        fit(cost, effect, copulas, starts),
+                        0,
+                    )
+                    fitted[cost, effect, copulas] = results, earlier + len(caught)
                     row |= {"criterion": score(results, measure), **_increments(results)}
                     row |= {"deviance": score(results, "deviance")}
                 except CEAError as error:
                     row["problem"] = str(error)
-            own.append(row | {"warnings": len(caught)})
+            own.append(row | {"warnings": earlier + len(caught)})
         values = np.array([row["criterion"] for row in own], dtype=float)
         if np.isnan(values).all():
             raise CEAError(f"No candidate could be fitted. The first said: {own[0]['problem']}")
         best = int(np.nanargmin(values))
         own[best]["chosen"] = True
         rows.extend(own)
+        tried_in_rows.extend((trial, measure) for trial in trials)
+        for other in fitted.keys() - {trials[best]}:  # the next step tries only the best again
+            del fitted[other]
         return trials[best]
 
     costs, effects, families = candidates
@@ -120,7 +134,12 @@ def run_selection(
             for name in families
         ]
         chosen = step("copula", arm, [(cost, effect, item) for item in tried], criterion)[2]
+    best = fit(cost, effect, chosen, None)
+    for row, (trial, measure) in zip(rows, tried_in_rows, strict=True):
+        if trial == (cost, effect, chosen):  # other starting values change the last digits
+            row |= {"deviance": score(best, "deviance"), **_increments(best)}
+            row |= {} if measure == "dic" else {"criterion": score(best, measure)}
     table = pd.DataFrame(rows)
     table["arm"] = pd.Series([row["arm"] for row in rows], dtype=object)
     last = ["chosen", "warnings", "problem"]
-    return CopulaSelection(table[[*table.columns.drop(last), *last]], fit(cost, effect, chosen))
+    return CopulaSelection(table[[*table.columns.drop(last), *last]], best)

@@ -37,6 +37,17 @@ class Outcome:
     spike_centres: Array
     spike_slopes: list[int]
 
+    @property
+    def positions(self) -> list[int]:
+        """Those of all this outcome's parameters."""
+        shapes = sorted({position for own in self.shapes for position in own})
+        return [
+            *range(self.span.start, self.span.stop),
+            *shapes,
+            *self.spike.values(),
+            *self.spike_slopes,
+        ]
+
     def spike_design(self, design: Array) -> Array:
         """The spike's covariates for rows of the joined design."""
         return design[:, self.spike_columns] - self.spike_centres

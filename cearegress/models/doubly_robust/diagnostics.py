@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data.sample import Layout, Patients
 from cearegress.data.subgroups import Subgroups
@@ -90,3 +91,15 @@ def overlap_problem(tilt: Tilt) -> str | None:
         "of one of them. A few patients then carry large weights, and intervals cover too rarely. "
         "Use estimand='ato', or leave such patients out with trim=0.1."
     )
+
+
+def imbalance_notes(layout: Layout, found: Array) -> list[str]:
+    """A remark on the covariates in which the arms still differ, given `balance`."""
+    names = [*balanced_columns(layout)]
+    after = np.abs(found.reshape(-1, len(names), 2)[..., 1]).max(axis=0) if names else np.zeros(0)
+    if not (left := [name for name, own in zip(names, after, strict=True) if own > IMBALANCED]):
+        return []
+    return [
+        f"After weighting, the arms still differ in {listing(left)}, by up to "
+        f"{np.nanmax(after):.2f} standard deviations. The model of the arms may need further terms."
+    ]

@@ -393,6 +393,7 @@ class DoublyRobustCEModel(FrequentistModel):
         )
         if problem := diagnostics.overlap_problem(self.tilt):
             notes.append(warn(problem, OverlapWarning))
+        notes += diagnostics.imbalance_notes(self.layout, details.balance)
         params = np.r_[outcomes, self._propensity[1]]
         return Solution(self._joined(inner, settings), params, details=details, notes=notes)
 

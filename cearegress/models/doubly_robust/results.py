@@ -36,6 +36,16 @@ class DoublyRobustCEResults(CensoredResults):
 
     ``params`` and ``predict`` are those of the outcome models, and then of the propensity. The arm
     means also use the weights, so read the increments from ``increments``.
+
+    Examples
+    --------
+    >>> import cearegress as cea
+    >>> study = cea.datasets.simulate_observational(rng=1)
+    >>> res = cea.DoublyRobustCEModel.from_formula(
+    ...     "cost + qaly ~ arm", study, treatment="arm", propensity="~ x + x2 + b"
+    ... ).fit()
+    >>> res.weights.head(3).round(2).tolist()
+    [2.69, 1.22, 2.64]
     """
 
     _title = "Propensity weighting (DoublyRobustCEModel)"
@@ -252,8 +262,9 @@ class DoublyRobustCEResults(CensoredResults):
 
     def _estimand(self) -> str:
         own = self.model.options
+        whom = "the patients who were kept" if any(own.trimmed) else "all patients"
         text = {
-            "ate": "all patients (the average treatment effect, ATE)",
+            "ate": f"{whom} (the average treatment effect, ATE)",
             "att": f"the patients of {self._arm_names()[own.target]} (the average effect on the "
             "treated, ATT)",
             "ato": "the patients who could have had any arm (the overlap population, ATO)",
@@ -265,7 +276,8 @@ class DoublyRobustCEResults(CensoredResults):
         logit = "a logistic" if len(model.arms) == 2 else "a multinomial logistic"
         text = (
             "To allow for confounding, patients were weighted by their chances of each arm, from "
-            f"{logit} regression, so that each arm resembled {self._estimand()}."
+            f"{logit} regression, with the aim that each arm resemble {self._estimand()}. This "
+            "assumes that no confounder was left out."
         )
         if self.method == "aipw":
             cost, effect = (family.title for family in model.families)
@@ -281,10 +293,8 @@ class DoublyRobustCEResults(CensoredResults):
                 " Complete patients were also weighted by the inverse of their chance of escaping "
                 f"censoring{periods}.{cox_sentence(model.layout)}"
             )
-        return (
-            f"{text} This assumes that no confounder was left out. The covariance allowed for the "
-            "estimation of every model."
-        )
+            text += " The model of censoring must be right."
+        return f"{text} The covariance allowed for the estimation of every model."
 
     def _facts(self) -> dict[str, str]:
         name = "doubly robust (AIPW)" if self.method == "aipw" else "weighting alone (IPW)"
