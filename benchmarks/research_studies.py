@@ -11,7 +11,7 @@ from scipy import stats
 
 import cearegress as cea
 
-WTP, OUTER, INNER = 15_000, 20_000, 20_000
+WTP, OUTER, INNER = 15_000, 200_000, 2000
 ASSUMED = {
     "delta_cost": 1000,
     "delta_effect": 0.1,

@@ -1,5 +1,9 @@
-"""Ten million rows against one million, and two workers against one."""
+"""Ten million rows against one million, and two workers against one.
 
+With "rows" on the command line, only the first is run.
+"""
+
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -73,6 +77,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", cea.CEAWarning)
     print_machine("joblib", "distributed")
     print_table(["Adjusted fit, INB, subgroups", "1,000,000 rows", "10,000,000", "Ratio"], rows())
-    print_table(
-        [f"{REFITS:,} copula refits", "One worker", "Two", "Median ratio", "Range"], workers()
-    )
+    if "rows" not in sys.argv:
+        print_table(
+            [f"{REFITS:,} copula refits", "One worker", "Two", "Median ratio", "Range"], workers()
+        )

@@ -17,7 +17,7 @@ from measure import print_machine, print_table, seconds
 
 import cearegress as cea
 
-ROOT, RELEASE, REPS, ROUNDS = Path(__file__).parents[1], "ae60027", 400, 2
+ROOT, RELEASE, REPS, ROUNDS = Path(__file__).parents[1], "ae60027", 1000, 2
 UTILITIES, COSTS = ["u0", "u6", "u12"], ["c6", "c12"]
 PLAN = {
     "format": 1,
@@ -81,7 +81,7 @@ elif __name__ == "__main__":
     np.testing.assert_allclose(new["spread"], old["spread"], rtol=0.15)  # Monte Carlo error
     times = np.min([[run["seconds"] for run in pair] for pair in runs], axis=0).T
     jobs = {
-        f"{REPS} imputed resamples of 400 patients, from a plan": 3,
+        f"{REPS:,} imputed resamples of 400 patients, from a plan": 3,
         "`CopulaCEModel.select`, 600 patients": 2,
     }
     print_table(

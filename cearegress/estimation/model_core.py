@@ -172,6 +172,12 @@ class FrequentistCore(ModelCore):
         """Fit the full sample. With clusters, ``settings`` asks for the unclustered scores."""
         raise NotImplementedError
 
+    @classmethod
+    def estimates(cls, sample: Sample, options: Any, settings: Settings) -> tuple[Predictor, Array]:
+        """A sample's parameters and their map to means, where no covariance is wanted."""
+        solution = cls.from_sample(sample, options).solve(settings)
+        return solution.estimator.predictor, solution.params
+
     def estimator(self, fit: Fit) -> Estimator:
         """The estimator that repeats an earlier fit under case weights."""
         raise NotImplementedError

@@ -22,6 +22,7 @@ from cearegress.inference.sandwich import Linearisation
 
 # Information is about 1 for each patient. Below this, a coefficient is diverging to infinity.
 _VANISHED = 1e-6
+_LONG, _THINNING = 200_000, 19
 
 
 class Equation:
@@ -84,6 +85,24 @@ class Equation:
 
     def locate(self, params: Array) -> Array:
         return linalg.solve_triangular(self.transform, (params[:, self.span] - self.origin).T).T
+
+    def rough_start(self, maxiter: int) -> Array:
+        """Where to begin: in a long table, the fit to a part of it, which saves passes over all."""
+        start = np.zeros((1, len(self.origin)))
+        if self.family.is_linear or len(self.basis) < _LONG:
+            return start
+        part, rows = copy.copy(self), slice(None, None, _THINNING)
+        part._y, part.weights, part.basis = (
+            self._y[rows],
+            self.weights[rows],
+            self.basis[rows].copy("F"),
+        )
+        found = part.solve(np.ones((1, len(part._y))), start, 1e-13, maxiter)
+        return (
+            start
+            if np.isnan(found).any()
+            else linalg.solve_triangular(self.transform, (found - self.origin).T).T
+        )
 
     def solve(self, cases: Array, start: Array, tolerance: float, maxiter: int) -> Array:
         """The coefficients, NaN where the search fails or a coefficient is not identified."""
@@ -216,7 +235,12 @@ class GLMEstimator(SmoothEstimator):
     def checked_fit(self) -> Array:
         """The coefficients in the full sample, from which refits then start."""
         fits = [
-            e.solve(self._everybody, np.zeros((1, len(e.origin))), 1e-13, self._settings.maxiter)
+            e.solve(
+                self._everybody,
+                e.rough_start(self._settings.maxiter),
+                1e-13,
+                self._settings.maxiter,
+            )
             for e in self.sides
         ]
         for key, fit in zip(OUTCOMES, fits, strict=True):

@@ -56,13 +56,12 @@ class _Repeat:
         assert sample.patients is not None
         try:
             groups = [find_subgroups(sample.layout, sample.patients, own.by) for own in groupings]
-            solution = self.model.from_sample(sample, self.options).solve(self.settings)
+            predictor, params = self.model.estimates(sample, self.options, self.settings)
         except CEAError:
             return None
         if [own.labels for own in groups] != [own.groups for own in groupings]:
             return None
-        estimator, params = solution.estimator, solution.params[None]
-        return [Averages(estimator.predictor, own, params, None).values[0] for own in groups]
+        return [Averages(predictor, own, params[None], None).values[0] for own in groups]
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,7 @@ class CoxCurve(CensoringCurve):
 
     @property
     def at_horizon(self) -> Array:
-        """As for Kaplan-Meier, but zero where the model could not be fitted."""
+        """Each stratum's chance of reaching the horizon; zero if the model could not be fitted."""
         return super().at_horizon * np.isfinite(self.coefficients[:, :1])
 
     def _last_bins(self, end: float) -> Array:

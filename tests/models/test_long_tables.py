@@ -7,12 +7,14 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import cearegress as cea
+from cearegress.estimation import quasi_likelihood
 from tests.helpers import make_trial
 
 
 @pytest.mark.parametrize("origin", [0, 1e5])
 @pytest.mark.parametrize("model", [cea.SURRatioModel, cea.GLMCEModel])
-def test_estimates_and_covariances(model, origin):
+def test_estimates_and_covariances(model, origin, monkeypatch):
+    monkeypatch.setattr(quasi_likelihood, "_LONG", 30_000)
     data = make_trial(40_000, rng=2).assign(arm=lambda d: 1 * (d.arm != "usual care"))
     formula = "cost + qaly ~ arm + age"
     res = model.from_formula(formula, data.assign(age=data.age + origin), treatment="arm").fit(

@@ -17,6 +17,7 @@ from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.estimation.estimator import Solution
 from cearegress.estimation.fit import Fit, Settings
 from cearegress.estimation.moments import Moments
+from cearegress.estimation.predictor import Predictor
 from cearegress.exceptions import ConvergenceError, DesignWarning, NoLikelihoodError, warn
 from cearegress.models.base import FrequentistModel
 from cearegress.models.sur.estimator import SUREstimator, SURSurface
@@ -311,6 +312,14 @@ class SURRatioModel(FrequentistModel):
             () if settings.cov_type == "nonrobust" else self._leverage_notes(estimator),
             estimator.covariance(),
         )
+
+    @classmethod
+    def estimates(cls, sample: Sample, options: Any, settings: Settings) -> tuple[Predictor, Array]:
+        layout, patients = sample.layout, sample.patients
+        if patients is None or patients.further is not None or settings.method == "mle":
+            return super().estimates(sample, options, settings)
+        estimator = SUREstimator(layout, patients, Moments(layout, patients), settings)
+        return estimator.predictor, estimator.params(estimator.full_sample)[0]
 
     def _leverage_notes(self, estimator: SUREstimator) -> tuple[str, ...]:
         if not (alone := estimator.exactly_fitted):
