@@ -63,10 +63,13 @@ def read_plain(
         skip_blank_lines=False, low_memory=False, **_exact_parsing(),
     )  # fmt: skip
 
+    # Categories are parsed without holding other threads up, but are slow if they are many.
+    few = (sample.nunique() <= len(sample) // 10).tolist()
+    others = {i: "category" if few[i] else object for i in range(width) if i not in cells}
+
     def read(block: bytes) -> list[Array] | None:
         if (fields := _fields(block, ord(separator), width)) is None:
             return None
-        others = {i: object for i in range(width) if i not in cells}
         table = parse(io.BytesIO(block), dtype=others, na_values=dict.fromkeys(cells, words))
         return [*(own.to_numpy() for _, own in table.items()), *fields]
 

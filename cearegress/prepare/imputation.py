@@ -213,7 +213,9 @@ class Imputer:
         return [self._tables(resamples, sources) for sources in stages]
 
     def _tables(self, resamples: Sequence[Array], sources: list[Array]) -> list[pd.DataFrame]:
-        tables = [self.data.take(rows).copy(deep=False) for rows in resamples]
+        # One long table is filled and then cut, since pandas is slow to set each table's columns.
+        rows, source = np.concatenate(resamples), np.hstack(sources)
+        table = self.data.take(rows).copy(deep=False)
         for variable in np.flatnonzero((self._gaps | self._zeros).any(axis=1)):
             name = self._names[variable]
             values = self.data[name].array
@@ -221,11 +223,14 @@ class Imputer:
                 values = values.copy()
                 values[self._zeros[variable]] = False if values.dtype.kind == "b" else 0
             cut_short = self._gaps[variable] & self.deaths.during(name) & self._pro_rata
-            for table, rows, source in zip(tables, resamples, sources, strict=True):
-                table[name] = values.take(source[variable])
-                if cut_short.any():
-                    share = np.where(cut_short, self.deaths.share_lived(name), 1.0)
-                    table[name] = table[name].to_numpy(dtype=float) * share[rows]
+            table[name] = values.take(source[variable])
+            if cut_short.any():
+                share = np.where(cut_short, self.deaths.share_lived(name), 1.0)
+                table[name] = table[name].to_numpy(dtype=float) * share[rows]
+        tables, start = [], 0
+        for own in resamples:
+            tables.append(table.iloc[start : (start := start + len(own))].copy(deep=False))
+            tables[-1].index = self.data.index.take(own)
         return tables
 
 

@@ -28,6 +28,24 @@ def test_joblib_shows_dasks_client_and_workers(client):
         assert (dask_client(), worker_count(None)) == (client, 2), "joblib_internals must follow"
 
 
+def test_a_plan_gives_one_answer_on_any_workers(client):
+    plan = {
+        "format": 1,
+        "data": {"arm": "arm", "control": "usual care"},
+        "visits": {"times": [0, 6, 12], "unit": "months"},
+        "effect": {"utilities": ["u0", "u6", "u12"]},
+        "costs": {"care": {"columns": ["c6", "c12"]}},
+        "analysis": {"wtp": 20_000, "imputations": 2, "bootstrap": 270},  # two batches
+    }
+    data, found = cea.datasets.simulate_visits(100, rng=1), []
+    for backend, n_jobs in (("loky", 1), ("loky", 2), ("dask", 2)):
+        with joblib.parallel_config(backend=backend):
+            found.append(cea.evaluate(plan, data=data, n_jobs=n_jobs))
+    for other in found[1:]:
+        assert_frame_equal(other.base.draws(), found[0].base.draws(), check_exact=True)
+        assert_frame_equal(other.tables["results"], found[0].tables["results"], check_exact=True)
+
+
 def test_answers_are_those_of_a_serial_run(client, trial):
     copula = cea.CopulaCEModel.from_formula("cost + qaly ~ arm", trial, **ARMS).fit()
     holed = trial[["arm", "age", "cost", "qaly"]].assign(cost=trial.cost[30:])

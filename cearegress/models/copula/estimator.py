@@ -24,6 +24,7 @@ from cearegress.models.copula.structure import Structure
 _NEVER = -40.0
 # Squared distances from the maximum, in standard errors, before one last step is taken.
 _FIT_TOLERANCE = 1e-10
+_CANDIDATE_TOLERANCE = 1e-6
 _REFIT_TOLERANCE = 1e-5
 _START_TOLERANCE = 1e-3
 _QUASI_NEWTON_ROUNDS = 25
@@ -102,7 +103,8 @@ def fit_maximum(likelihood: Likelihood, maxiter: int) -> Optimum:
                 values = (copula.theta(float(np.clip(tau, -0.9, 0.9))), _START_DF)
                 starts = [p.linked(v) for p, v in zip(copula.parameters, values, strict=False)]
                 x[structure.dependence[arm]] = starts
-    found = _newton(likelihood, x, _FIT_TOLERANCE, maxiter)
+    tolerance = _CANDIDATE_TOLERANCE if likelihood.is_candidate else _FIT_TOLERANCE
+    found = _newton(likelihood, x, tolerance, maxiter)
     if structure.margin_size == len(x) and found.converged[0]:
         for own, margin in zip(places, starts, strict=True):
             margin["maximum"] = found.x[0, own]

@@ -64,7 +64,7 @@ def fit_by_likelihood(likelihood: Likelihood, settings: CopulaSettings) -> Solut
             "Weibull margin, or SURRatioModel."
         )
     estimator = CopulaEstimator(likelihood, params, settings.cov_type)
-    if likelihood.starts and not likelihood.weighted:
+    if likelihood.is_candidate:
         # A candidate's errors are not reported, so the search's last curvature serves its checks.
         estimator.curvature = found.curvature[0]
     linearised = estimator.linearise(params[None], None)

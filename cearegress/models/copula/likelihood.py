@@ -121,6 +121,11 @@ class Likelihood:
                 transform[slopes] = self._whiten_spike(SPIKES[side], outcome)
         self.coordinates = Coordinates(origin, transform, structure.linked)
 
+    @property
+    def is_candidate(self) -> bool:
+        """Whether the fit is one of a selection, which needs only the maximum's height."""
+        return self.starts is not None and not self.weighted
+
     def _whiten(self, key: str, design: Array, terms: list[str], rows: Array) -> Array:
         check_width(key, design.shape[1], int(rows.sum()))
         whitener = linalg.lapack.dtrtri(check_full_rank(key, design[rows], terms))[0]
