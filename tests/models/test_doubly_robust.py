@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.duration.hazard_regression import PHReg
 
 import cearegress as cea
 from tests.helpers import assert_digits
@@ -173,7 +174,7 @@ def test_cox_weights_are_those_of_statsmodels(study):
     keywords = {"treatment": "arm", "censoring": "~ x + b", **FOLLOW_UP}
     model = cea.CensoredCostRegression.from_formula("cost + qaly ~ arm", data, **keywords)
     lost, ended = ~data.event.to_numpy(), data.time.to_numpy()
-    peer = smf.phreg("ended ~ x + b", data, status=lost, strata=data.arm.to_numpy()).fit()
+    peer = PHReg(ended, data[["x", "b"]], status=lost, strata=data.arm.to_numpy()).fit()
     risk, arm = np.exp(data[["x", "b"]] @ peer.params).to_numpy(), data.arm.to_numpy()
     together = arm[:, None] == arm
     steps = lost / ((together & (ended >= ended[:, None])) @ risk)
