@@ -12,7 +12,14 @@ DESIGN = (
     *("data.arm", "data.cluster", "data.death", "data.weights", "data.received"),
     *("censoring.time", "censoring.event", "censoring.strata"),
 )
-TRAITS = ("analysis.covariates", "analysis.subgroups", "analysis.auxiliary", "censoring.covariates")
+ABSORBED = "analysis.options.absorb"
+TRAITS = (
+    "analysis.covariates",
+    "analysis.subgroups",
+    "analysis.auxiliary",
+    "censoring.covariates",
+    ABSORBED,
+)
 
 
 def outcome_tables(plan: Plan) -> list[Path]:

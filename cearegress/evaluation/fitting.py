@@ -36,7 +36,10 @@ def terms(study: Study, side: str, baseline: bool = True) -> str:
 
 def adjusted_for(study: Study) -> list[str]:
     """The columns of the totalled table that the equations use, apart from the arm."""
-    names = [*study.plan.listed("analysis.covariates"), *columns.in_formula(study.plan)]
+    names: list[Any] = [
+        *columns.named(study.plan, "analysis.covariates", columns.ABSORBED),
+        *columns.in_formula(study.plan),
+    ]
     if study.plan["analysis.baseline"] and "analysis.formula" not in study.plan:
         names += [study.baseline(True), study.baseline(False)]
     return [name for name in dict.fromkeys(names) if name not in (None, study.arm, study.treated)]

@@ -54,7 +54,10 @@ class Study:
             for name in ("total_cost", "total_effect", "baseline_cost", "baseline_effect")
         )
         self.data = data.assign(
-            **{n: as_labels(data[n]) for n in plan.listed("analysis.categories")}
+            **{
+                n: as_labels(data[n])
+                for n in columns.named(plan, "analysis.categories", columns.ABSORBED)
+            }
         )
         for part in parts:
             read_quantities(data, part.column) if part.item else read_numbers(data[part.column])
@@ -216,6 +219,6 @@ class Study:
         plan = self.plan
         names = [*columns.named(plan, "analysis.covariates"), *columns.in_formula(plan)]
         names += columns.named(plan, "analysis.subgroups", "analysis.auxiliary", "data.weights")
-        names += columns.named(plan, "data.received", "censoring.covariates")
+        names += columns.named(plan, "data.received", "censoring.covariates", columns.ABSORBED)
         roles = (self.arm, plan["data.cluster"], self.death)
         return [name for name in dict.fromkeys(names) if name in self.data and name not in roles]

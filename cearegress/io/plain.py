@@ -44,6 +44,8 @@ def read_plain(
         return None
     if encoding or not content.isascii() or b"\0" in content[:4000]:
         content = decode(content, encoding).lstrip("\ufeff").encode()
+    if content.endswith((b"\n\n", b"\n\r\n")):
+        content = content.rstrip(b"\r\n")
     if b"\0" in content or not (judged := _ends(content, separator)):
         return None
     sample, separator = judged
@@ -63,9 +65,7 @@ def read_plain(
         skip_blank_lines=False, low_memory=False, **_exact_parsing(),
     )  # fmt: skip
 
-    # Categories are parsed without holding other threads up, but are slow if they are many.
-    few = (sample.nunique() <= len(sample) // 10).tolist()
-    others = {i: "category" if few[i] else object for i in range(width) if i not in cells}
+    others = {i: object for i in range(width) if i not in cells}
 
     def read(block: bytes) -> list[Array] | None:
         if (fields := _fields(block, ord(separator), width)) is None:
@@ -79,12 +79,12 @@ def read_plain(
 
     if (parts := _by_blocks(read, content, width, source.name)) is None:
         return None
-    columns, (lengths, first, last) = dict(enumerate(parts[:width])), parts[width:]
+    columns, spellings = dict(enumerate(parts[:width])), parts[width:]
     del parts
     doubted: list[int] = []
     for i, own in cells.items():
         marked = bool(conventions.decimal or own.evidence)
-        if (numbers := _numbers(columns[i], lengths[i], first[i], last[i], marked)) is None:
+        if (numbers := _numbers(columns[i], [own[i] for own in spellings], marked)) is None:
             doubted.append(i)
         else:
             columns[i] = numbers
@@ -156,7 +156,7 @@ def _by_blocks(
 
 
 def _fields(block: bytes, separator: int, width: int) -> list[Array] | None:
-    """The length up to 255, the first byte and the last of each field, by column and line.
+    """The length up to 255, the first two bytes and the last of each field, by column and line.
 
     None unless every line has ``width`` fields, and quotes only enclose whole ones.
     """
@@ -176,25 +176,29 @@ def _fields(block: bytes, separator: int, width: int) -> list[Array] | None:
     enclosed = (first == _QUOTE) & (last == _QUOTE) & (lengths > 1) if quoted else False
     if quoted and np.count_nonzero(values == _QUOTE) != 2 * np.count_nonzero(enclosed):
         return None
-    found = lengths.clip(max=255).astype(np.uint8), first, last
+    found = (
+        lengths.clip(max=255).astype(np.uint8),
+        first,
+        values.take(starts + 1, mode="clip"),
+        last,
+    )
     return [own.reshape(lines, width).T.copy() for own in found]
 
 
-def _numbers(
-    values: Array, lengths: Array, first: Array, last: Array, marked: bool
-) -> Array | None:
+def _numbers(values: Array, spelling: list[Array], marked: bool) -> Array | None:
     """A column as the general reader would convert it, or None if it must judge the spellings.
 
     ``marked`` says that the column's decimal mark is known.
     """
     if values.dtype.kind not in "if":
         return None
+    lengths, first, second, last = spelling
     sizes, negative = np.abs(values.astype(float, copy=False)), first == _MINUS
     absent = np.isnan(sizes)
     bare = ((first - _ZERO < 10) | negative) & (last - _ZERO < 10)
     if not (bare | absent).all() or np.fmax.reduce(sizes) >= 2**53:
         return None
-    fraction, padded = np.floor(sizes) < sizes, (first == _ZERO) & (sizes >= 1)
+    fraction, padded = np.floor(sizes) < sizes, (first == _ZERO) & (second - _ZERO < 10)
     if values.dtype.kind == "f":
         # Only digits show no mark, and 01.5 might be a code that has a twin of the same length.
         short = sizes < 10.0 ** (lengths - 1.0 - negative) if not marked else False

@@ -411,3 +411,13 @@ def test_a_scenario_removes_or_displaces_an_option(visits):
     change = 'scenarios.All.analysis.options = { estimand = "ate", trim = false }'
     own = run(visits, f"{lines}; {COMPLETE}; {change}").scenarios["All"].model.options
     assert (own.estimand, own.trim) == ("ate", None)
+
+
+def test_an_absorbed_column_is_imputed_and_checked_like_a_category(visits):
+    data = visits.assign(site=pd.Series(visits.index % 6).mask(visits.index < 5))
+    absorbed = run(data, 'analysis.options.absorb = "site"')
+    listed = run(data, 'analysis.covariates = ["site"]; analysis.categories = ["site"]')
+    columns = ["inb", "inb_lower", "inb_upper"]
+    assert_allclose(*(ev.tables["results"][columns].astype(float) for ev in (absorbed, listed)))
+    with pytest.raises(cea.CEAError, match="analysis.options.absorb.*Did you mean 'site'"):
+        run(data, 'analysis.options.absorb = "sites"')

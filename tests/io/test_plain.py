@@ -33,6 +33,8 @@ ODD_CELLS = [
     *(
         "TRUE",
         "007",
+        "00",
+        "0.0",
         "07.5",
         "1.10",
         "1.1",
@@ -83,7 +85,7 @@ def table(digits=2):
         "visits": rng.poisson(7, ROWS).astype(str),
         "cost": [f"{value:.{digits}f}" for value in rng.gamma(2, 900, ROWS)],
         "dose": rng.choice(["1.1", "2", "1200", "NA"], ROWS),
-        "days": rng.choice(["1", "7", "1200", ""], ROWS),
+        "days": rng.choice(["0", "1", "7", "1200", ""], ROWS),
     }
     return [[*columns], *map(list, zip(*columns.values(), strict=True))]
 
@@ -130,6 +132,10 @@ def assert_alike(rows, separator=",", ending="\n", encoding="utf-8", **options):
 )
 def test_regular_files(digits, options):
     assert assert_alike(table(digits), **options)
+
+
+def test_blank_lines_at_the_end():
+    assert assert_alike([*table(), [""], [""]], ending="\r\n")
 
 
 def test_decimal_commas_and_quoted_text():

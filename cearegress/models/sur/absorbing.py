@@ -213,7 +213,9 @@ class AbsorbedSURModel(SURRatioModel):
                 raise FormulaError(
                     f"The {key} equation is rank-deficient: within {name!r}, {term!r} is constant "
                     "or a combination of earlier terms. Remove it, since the fixed effects adjust "
-                    "for it already. For subgroups by such a column, use subgroups()."
+                    "for it already. For subgroups by such a column, use subgroups(). For an "
+                    "interaction with the category itself, write it with C() in the formula, and "
+                    "leave out absorb=."
                 )
             fitted = moments.full[span, side := OUTCOMES.index(key) - 2]
             if moments.full[side, side] - fitted @ np.linalg.solve(within, fitted) < _WITHIN * len(
