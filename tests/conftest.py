@@ -1,9 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from tests.helpers import make_trial
 
@@ -11,6 +13,9 @@ settings.register_profile("quick", derandomize=True, max_examples=60, deadline=N
 settings.load_profile("quick")
 
 os.environ["MPLBACKEND"] = "agg"
+# The tests run one to a core, so further threads only compete. The variables reach subprocesses.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+threadpool_limits(1)
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("CEAREGRESS_DATA", ROOT.parent / "shared" / "data"))
@@ -20,6 +25,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "real" in item.fixturenames:
             item.add_marker(pytest.mark.real_data)
+
+
+def pytest_collection_finish():
+    # Otherwise every full garbage collection walks all the modules and collected tests.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """The models that must keep the contract. A new model adds a `Case` here."""
 
+import copy
 import warnings
 from dataclasses import dataclass, field
 
@@ -151,6 +152,12 @@ def case(request):
     return CASES[request.param]
 
 
+_FITTED = {}
+
+
 @pytest.fixture
 def res(case, trial):
-    return case.fit(trial)
+    """A copy of one fit for each model, since some are slow and a test may remove the data."""
+    if id(case) not in _FITTED:
+        _FITTED[id(case)] = case.fit(trial.copy())
+    return type(own := _FITTED[id(case)])(copy.copy(own._results))
