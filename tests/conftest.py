@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -25,12 +24,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "real" in item.fixturenames:
             item.add_marker(pytest.mark.real_data)
-
-
-def pytest_collection_finish():
-    # Otherwise every full garbage collection walks all the modules and collected tests.
-    gc.freeze()
-    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

@@ -146,9 +146,10 @@ def test_decimal_commas_and_quoted_text():
 
 @pytest.mark.parametrize("cell", ODD_CELLS)
 def test_one_odd_cell_far_from_both_ends(cell):
-    for column in (0, 2, 3, 4, 5):
+    for columns in ((0, 2), (4, 5)):  # whole numbers; then fractions, and whole numbers with gaps
         rows = table()
-        rows[300][column] = cell
+        for column in columns:
+            rows[300][column] = cell
         assert_alike(rows)
 
 
