@@ -14,7 +14,7 @@ def figures(res, unit=1.0, arm=NEW):
     inb = res.inb(wtp, by="sex").loc[arm].sort_index()
     return np.r_[
         res.means().loc[arm, ["cost", "cost_se"]] / unit,
-        res.increments().loc[arm, ["effect", "effect_se"]],
+        res.increments().loc[arm, ["effect", "effect_se"]].astype(float),
         res.increments().covariance[arm] / unit,
         res.icer(alpha=0.5).loc[arm, ["estimate", "lower", "upper"]].astype(float) / unit,
         res.rce().loc[arm, ["lower", "upper"]].astype(float) / unit,
