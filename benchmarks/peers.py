@@ -35,7 +35,7 @@ def claims(rows: int) -> pd.DataFrame:
 
 def compared(name: str, bar: float, ours: Callable[[], Any], peer: Callable[[], Any]) -> Row:
     """Both jobs have already been run once, and so are warm."""
-    own, other = seconds(ours, peer, repeats=3)
+    own, other = seconds(ours, peer, repeats=5)
     ratio = f"{other / own:.2f}" if other / own >= bar else f"**{other / own:.2f}**"
     memory = (f"{peak_resident_megabytes(job):,.0f}" for job in (ours, peer))
     return (
@@ -66,14 +66,26 @@ def least_squares(
     return compared(name, bar, ours, peer)
 
 
-def bare_numpy(data: pd.DataFrame) -> tuple[float, float]:
-    """The floor: net benefit and its HC2 standard error, from the normal equations."""
-    x = np.vstack([np.ones(len(data)), *(data[name] for name in ["arm", *COVARIATES])])
-    y = (20_000 * data.qaly - data.cost).to_numpy()
-    pulls = np.linalg.inv(x @ x.T) @ x
-    params = pulls @ y
-    influence = pulls[1] * (y - params @ x) / np.sqrt(1 - np.einsum("kn,kn->n", pulls, x))
-    return params[1], np.sqrt(influence @ influence)
+def bare_numpy(data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The floor: the HC2 covariances of both equations and of the arm means, with no checks."""
+    rows = len(data)
+    x = np.vstack([np.ones(rows), *(data[name] for name in ["arm", *COVARIATES])])
+    y = np.vstack([data.cost, data.qaly])
+    inverse = np.linalg.inv(gram := x @ x.T)
+    params = np.array([inverse @ (x @ own) for own in y])
+    average, slopes = gram[0] / rows, params * (np.arange(len(x)) != 1)
+    to_means = np.array([np.r_[1, arm, average[2:]] for arm in (0, 1)])
+    of_params = of_means = 0.0
+    for start in range(0, rows, 8192):  # a chunk that stays in the cache
+        own = x[:, start : start + 8192]
+        pulls = inverse @ own
+        residuals = y[:, start : start + 8192] - params @ own
+        residuals /= np.sqrt(1 - np.einsum("kn,kn->n", pulls, own))
+        influence = (residuals[:, None] * pulls).reshape(2 * len(x), -1)
+        averaging = (slopes @ own - (slopes @ average)[:, None]) / rows
+        on_means = ((to_means @ pulls)[:, None] * residuals + averaging).reshape(4, -1)
+        of_params, of_means = of_params + influence @ influence.T, of_means + on_means @ on_means.T
+    return of_params, of_means
 
 
 def sur() -> Iterator[Row]:
@@ -81,9 +93,14 @@ def sur() -> Iterator[Row]:
     data = claims(1_000_000)
 
     def ours() -> Any:
-        return cea.SURRatioModel.from_formula(FORMULA, data, treatment="arm").fit().inb(20_000)
+        results = cea.SURRatioModel.from_formula(FORMULA, data, treatment="arm").fit()
+        results.inb(20_000)
+        return results
 
-    assert_allclose(ours()[["estimate", "se"]].iloc[0], bare_numpy(data), rtol=1e-8)
+    results, (of_params, of_means) = ours(), bare_numpy(data)
+    errors = results.means()[["cost_se", "effect_se"]].to_numpy().ravel()
+    assert_allclose(results.cov_params(), of_params, rtol=1e-6)
+    assert_allclose(errors**2, np.diag(of_means), rtol=1e-8)
     yield compared("The same; bare NumPy, with no checks", 0, ours, lambda: bare_numpy(data))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cearegress._arguments import listing, suggestion
-from cearegress._arrays import Array
+from cearegress._arrays import Array, looked_up
 from cearegress.data.columns import as_labels, check_not_blank, levels_of, lookalikes
 from cearegress.exceptions import DataError
 from cearegress.io.labels import is_binary, value_codes
@@ -33,8 +33,8 @@ def read_arms(
     _check_labels(column.name, levels)
     first = _find_control(column.name, levels, _by_code(levels, value_codes(column), control))
     arms = (levels[first], *levels[:first], *levels[first + 1 :])
-    codes = labels.codes.astype(np.intp)
-    return arms, np.where(codes == first, 0, codes + ((codes >= 0) & (codes < first)))
+    positions = np.r_[1 : first + 1, 0, first + 1 : len(levels), -1].astype(np.intp)
+    return arms, looked_up(positions, labels.codes)
 
 
 def _check_labels(name: Hashable, levels: tuple[Any, ...]) -> None:

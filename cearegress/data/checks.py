@@ -27,7 +27,7 @@ _BASELINE_NAME = re.compile(
     r"baseline|(?<![a-z])(base|bl|pre|before|prior)(?![a-z])|(?<![\d.])0+m?$", re.IGNORECASE
 )
 # Cross-products lose as many digits as the ratio of their extreme eigenvalues has.
-_LONG, _WELL_POSED = 20_000, 1e-4
+LONG, _WELL_POSED = 20_000, 1e-4
 MOST_TERMS = 2_500
 MOST_DESIGN_VALUES = 500_000_000
 
@@ -145,8 +145,11 @@ def check_not_the_arm(
 def triangular_factor(matrix: Array) -> Array:
     """R of the QR decomposition, computed a block of rows at a time."""
     width = matrix.shape[1]
-    if len(matrix) >= _LONG and (factor := _from_cross_products(matrix)) is not None:
-        return factor
+    if len(matrix) >= LONG:
+        with np.errstate(all="ignore"):
+            factor = well_posed_factor(matrix.T @ matrix)
+        if factor is not None:
+            return factor
     factor = np.zeros((0, width))
     for rows in row_chunks(len(matrix), min(width, 64)):
         block = np.empty((len(factor) + rows.stop - rows.start, width), order="F")
@@ -156,9 +159,8 @@ def triangular_factor(matrix: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _from_cross_products(matrix: Array) -> Array | None:
-    """The same by Cholesky's method, which is faster; None if that would lose accuracy."""
-    gram = matrix.T @ matrix
+def well_posed_factor(gram: Array) -> Array | None:
+    """The same from cross-products, which is faster; None if that would lose accuracy."""
     lengths = np.sqrt(np.diag(gram))
     if not np.isfinite(scaled := gram / np.outer(lengths, lengths)).all():
         return None

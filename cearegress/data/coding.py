@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from cearegress._arrays import Array
+from cearegress._arrays import Array, row_chunks
 from cearegress.data.checks import MOST_TERMS
 from cearegress.data.factors import Factor
 from cearegress.exceptions import FormulaError
@@ -32,13 +32,14 @@ class Product:
         widths = [(value if matrix is None else matrix).shape[1] for value, matrix in parts]
         # In patsy's order, the first factor varies fastest.
         for column, picks in enumerate(itertools.product(*map(range, reversed(widths)))):
-            terms = (
-                value[:, pick] if matrix is None else matrix[:, pick][value]
-                for (value, matrix), pick in zip(parts, reversed(picks), strict=True)
-            )
-            out[:, column] = next(terms, 1.0)
-            for term in terms:
-                out[:, column] *= term
+            for rows in row_chunks(len(out), 1):
+                terms = (
+                    value[rows, pick] if matrix is None else matrix[:, pick].take(value[rows])
+                    for (value, matrix), pick in zip(parts, reversed(picks), strict=True)
+                )
+                out[rows, column] = next(terms, 1.0)
+                for term in terms:
+                    out[rows, column] *= term
 
 
 class _Described:

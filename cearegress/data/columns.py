@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from cearegress._arguments import listing
-from cearegress._arrays import Array
+from cearegress._arrays import Array, looked_up, row_chunks
 from cearegress.exceptions import DataError
 from cearegress.io.labels import (
     STRAY_TEXT,
@@ -29,6 +29,7 @@ Column: TypeAlias = Array | pd.Categorical
 
 # With more distinct values than this, numbers are a measurement rather than codes.
 MOST_CODES = 10
+_NARROW = 100
 
 _NUMBER = r"[^\w]*\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?[^\w]*"
 _NUMBER_WITH_UNIT = rf"(GBP|USD|EUR|CHF|AUD|CAD|NZD|[A-Z]{{1,2}}\$)?{_NUMBER}[a-zA-Z/]{{0,6}}"
@@ -39,6 +40,14 @@ def is_missing(column: pd.Series) -> Array:
     if types.is_float_dtype(column.dtype):
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     return column.isna().to_numpy(dtype=bool)
+
+
+def finite_range(column: pd.Series) -> tuple[float, float] | None:
+    """The lowest and highest value, if a column holds nothing but finite NumPy floats."""
+    if column.dtype != np.float64:
+        return None
+    ends = (values := column.to_numpy()).min(), values.max()
+    return ends if np.isfinite(ends).all() else None
 
 
 def read_column(column: pd.Series) -> Column:
@@ -123,14 +132,18 @@ def as_flags(name: Hashable, column: Column, meaning: str) -> Array:
 def as_labels(values: Any) -> pd.Categorical:
     """A categorical of the levels in use: in a categorical's own order, otherwise sorted."""
     series = values if isinstance(values, pd.Series) else pd.Series(values)
+    ordered = False
     if isinstance(series.dtype, pd.CategoricalDtype):
-        codes = series.cat.codes.to_numpy()
-        levels = [_plain_label(level) for level in series.cat.categories]
-        order = np.flatnonzero(np.bincount(codes[codes >= 0], minlength=len(levels))).tolist()
-        ordered = bool(series.cat.ordered)
+        codes, ordered = series.array.codes, bool(series.dtype.ordered)
+        levels = [_plain_label(level) for level in series.dtype.categories]
+        order = _in_use(codes, len(levels))
+    elif span := _narrow_range(series):
+        codes, levels = np.empty(len(series), np.int8), list(span)
+        np.subtract(series.to_numpy(), span.start, out=codes, casting="unsafe")
+        order = _in_use(codes, len(levels))
     else:
         try:
-            codes, uniques = pd.factorize(series)
+            codes, uniques = factorized(series)
         except (TypeError, NotImplementedError):
             raise DataError(
                 f"Column {series.name!r} holds values such as {series.iloc[0]!r}. "
@@ -138,11 +151,38 @@ def as_labels(values: Any) -> pd.Categorical:
             ) from None
         levels = [_plain_label(level) for level in uniques]
         order = sorted(range(len(levels)), key=lambda i: _sort_key(levels[i]))
-        ordered = False
+    if order == list(range(len(levels))):
+        return from_codes(codes.copy(), levels, ordered)
     # The spare last entry keeps the missing code, -1, missing.
-    recode = np.full(len(levels) + 1, -1)
+    recode = np.full(len(levels) + 1, -1, np.min_scalar_type(-len(levels) - 2))
     recode[order] = np.arange(len(order))
-    return from_codes(recode[codes], [levels[i] for i in order], ordered)
+    return from_codes(looked_up(recode, codes), [levels[i] for i in order], ordered)
+
+
+def factorized(column: pd.Series) -> tuple[Array, Any]:
+    """Codes in order of appearance, and their values."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        # By default pandas sizes its table for all values to differ, which is slow if they do not.
+        return pd.factorize(column.to_numpy(), size_hint=_NARROW)
+    return pd.factorize(column)
+
+
+def _narrow_range(series: pd.Series) -> range | None:
+    """The range of a column of integers, if it is so narrow that they can serve as codes."""
+    if not isinstance(series.dtype, np.dtype) or series.dtype.kind != "i" or not len(series):
+        return None
+    low, high = int(series.to_numpy().min()), int(series.to_numpy().max())
+    return range(low, high + 1) if high - low < _NARROW else None
+
+
+def _in_use(codes: Array, count: int) -> list[int]:
+    """The codes that occur. The first rows usually show that all do."""
+    seen = np.zeros(count + 1, dtype=bool)
+    for rows in row_chunks(len(codes), 32):
+        seen[codes[rows]] = True
+        if seen[:count].all():
+            break
+    return np.flatnonzero(seen[:count]).tolist()
 
 
 def from_codes(codes: Array, levels: Sequence[Any], ordered: bool = False) -> pd.Categorical:

@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 
 from cearegress._arguments import listing
-from cearegress._arrays import Array
+from cearegress._arrays import Array, looked_up
 from cearegress.data import patsy_internals
 from cearegress.data.columns import Column, as_labels, levels_of
 from cearegress.data.formula import Expression
@@ -106,7 +106,9 @@ class Factor:
                 f"The term {self.code!r} holds {listing(unseen)}, which the model does not "
                 f"know. Its levels are {listing(self.levels)}."
             )
-        return np.array([position[level] for level in levels_of(labels)])[labels.codes]
+        own = np.array([position[level] for level in levels_of(labels)])
+        unchanged = np.array_equal(own, np.arange(len(own)))
+        return labels.codes.astype(np.intp) if unchanged else looked_up(own, labels.codes)
 
     def _check_defined(self, defined: Array, data: dict[str, pd.Series]) -> None:
         if not defined.all():
@@ -123,6 +125,9 @@ def learn_factor(
 ) -> tuple[Factor, Array, Any]:
     """Fit an expression to the data: the factor, its values and any contrast given in ``C()``."""
     learnt = Factor(expression.code, expression.columns, expression.outside)
+    column = columns[expression.bare] if expression.bare else None
+    if isinstance(column, np.ndarray) and column.dtype.kind in "if":
+        return learnt, column.astype(float, copy=False)[:, None], None  # checked when it was read
     data = learnt._series(columns)
     factor, state, passes = learnt._prepare()
     for number in range(passes):

@@ -104,18 +104,24 @@ def sample_from_formula(
     outcomes = {key: read_expression(str(parsed[key].outcome), data, namespace) for key in OUTCOMES}
     codes = dict.fromkeys(code for equation in parsed.values() for code in equation.codes)
     covariates = {code: read_expression(code, data, namespace) for code in codes}
-    used = dict.fromkeys(
-        name for item in (*outcomes.values(), *covariates.values()) for name in item.columns
-    )
+    expressions = (*outcomes.values(), *covariates.values())
+    used = dict.fromkeys(name for item in expressions for name in item.columns)
     rows = complete_rows(data, [*used, *extra.values()], treatment, control, missing)
     notes = _check_roles(parsed, outcomes, covariates, treatment)
 
+    # Columns that no code reads are borrowed from the table, until the design holds a copy.
+    coded = {name for item in expressions if not item.bare for name in item.columns}
+    borrowed = [name for name in used if name in rows.ranges.keys() - coded - {treatment}]
     columns: dict[Any, Column] = {
-        name: read_column(data[name].iloc[rows.keep]) for name in used if name != treatment
+        name: data[name].to_numpy()[rows.keep]
+        if name in borrowed
+        else read_column(data[name].iloc[rows.keep])
+        for name in used
+        if name != treatment
     }
     if treatment is not None:
         columns[treatment] = _arm_column(data[treatment], rows, covariates.values())
-    endog = np.column_stack([_outcome(outcomes[key], columns) for key in OUTCOMES])
+    endog = np.array([_outcome(outcomes[key], columns) for key in OUTCOMES]).T
     notes += _check_covariates(covariates, columns, data, treatment, rows)
 
     has_order = treatment is not None and (
@@ -142,10 +148,14 @@ def sample_from_formula(
     modifiers = _modifiers(arm_products, factors, treatment)
     shares, further = rows.read_further(data, extra, gappy, further)
     candidates, others = subgroup_candidates(data, rows.keep, exclude=columns)
+    exog = build_columns(products, values, len(rows.arm))
+    held = _held_columns(products, covariates, exog)
+    held |= {outcomes[key].bare: own for key, own in zip(OUTCOMES, endog.T, strict=True)}
+    columns |= {name: held[name] if name in held else columns[name].copy() for name in borrowed}
     patients = Patients(
         outcomes=endog,
         arm=rows.arm,
-        exog=build_columns(products, values, len(rows.arm)),
+        exog=exog,
         varying=np.flatnonzero(varying),
         assigned=tuple(
             _assigned(arm, rows, arm_products, factors, values, columns, treatment)
@@ -175,7 +185,7 @@ def sample_from_formula(
         modifiers,
         (*history(data), *rows.report(), *notes),
         tuple(steps),
-        _suspect_values(outcomes, factors.values(), columns),
+        _suspect_values(outcomes, factors.values(), columns, rows),
         imputation_steps(data),
         *left_out(data, treatment, factors.values(), modifiers, weights, groupings, others),
         variable_labels=tuple(variable_labels(data).items()),
@@ -193,6 +203,18 @@ def chosen_rows(data: Any, subset: Any) -> tuple[pd.DataFrame, list[str]]:
     name = subset.name if isinstance(subset, pd.Series) else None
     rule = "" if name is None else f", selected by {name}"
     return chosen, [f"Only a subset was used: {len(chosen):,} of {len(everybody):,} rows{rule}."]
+
+
+def _held_columns(
+    products: Iterable[Product], covariates: Mapping[str, Expression], exog: Array
+) -> dict[str | None, Array]:
+    """The design's columns that are columns of the data, as views."""
+    held, start = {}, 0
+    for product in products:
+        if len(product.codes) == 1 and product.contrasts[0] is None:
+            held[covariates[product.codes[0]].bare] = exog[:, start]
+        start += product.width
+    return held
 
 
 def _arm_column(column: pd.Series, rows: Rows, expressions: Iterable[Expression]) -> pd.Categorical:
@@ -228,12 +250,16 @@ def _learn(
 
 
 def _suspect_values(
-    outcomes: Mapping[str, Expression], factors: Iterable[Factor], columns: Mapping[str, Column]
+    outcomes: Mapping[str, Expression],
+    factors: Iterable[Factor],
+    columns: Mapping[str, Column],
+    rows: Rows,
 ) -> tuple[str, ...]:
     """Look for missing-value codes in every column that is taken as a number."""
     names = [name for outcome in outcomes.values() for name in outcome.columns]
     names += [name for factor in factors if factor.levels is None for name in factor.columns]
-    return codes_in_columns({name: columns[name] for name in names}, outcomes["cost"].columns)
+    numbers = {name: columns[name] for name in names}
+    return codes_in_columns(numbers, outcomes["cost"].columns, {} if rows.gaps else rows.ranges)
 
 
 def check_designs(layout: Layout, patients: Patients) -> None:
@@ -241,9 +267,9 @@ def check_designs(layout: Layout, patients: Patients) -> None:
     for key in OUTCOMES:
         span = layout.spans[key]
         checks.check_constant(key, patients.exog[:, span])
-        own = (patients.varying >= span.start) & (patients.varying < span.stop)
+        own = np.flatnonzero((patients.varying >= span.start) & (patients.varying < span.stop))
         for arm, columns in zip(layout.arms[1:], patients.assigned[1:], strict=True):
-            if np.array_equal(columns[:, own], patients.assigned[0][:, own]):
+            if all(np.array_equal(columns[:, j], patients.assigned[0][:, j]) for j in own):
                 raise FormulaError(
                     f"The {key} formula does not tell arm {arm!r} from the control, which would "
                     f"force its increment to zero. Add '+ {checks.as_term(layout.treatment)}'."
@@ -349,8 +375,8 @@ def _assigned(
     count = len(rows.arm) if _modifiers(products, factors, treatment) else 1
     own = {}
     if treatment is not None:
-        one_patient = np.full(count, np.argmax(rows.arm == arm))
-        changed = columns | {treatment: columns[treatment][one_patient]}
+        one_patient = columns[treatment][[np.argmax(rows.arm == arm)]]
+        changed = columns | {treatment: one_patient.repeat(count)}
         own = {code: f.evaluate(changed) for code, f in factors.items() if treatment in f.columns}
     return build_columns(products, {**values, **own}, count)
 

@@ -23,9 +23,21 @@ def missing_code_notes(name: Hashable, values: Array, costs: bool = True) -> lis
     return [warn(message, SuspectValueWarning) for message in missing_codes(name, values, costs)]
 
 
-def codes_in_columns(columns: Mapping[Any, Any], costs: Collection[Hashable]) -> tuple[str, ...]:
-    """`missing_codes` for each column of numbers; those named in ``costs`` are money."""
-    numbers = {name: own for name, own in columns.items() if isinstance(own, np.ndarray)}
+def codes_in_columns(
+    columns: Mapping[Any, Any],
+    costs: Collection[Hashable],
+    ranges: Mapping[Any, tuple[float, float]] | None = None,
+) -> tuple[str, ...]:
+    """`missing_codes` for each column of numbers; those named in ``costs`` are money.
+
+    Any ``ranges`` that are already known spare most columns a search.
+    """
+    sound = {name for name, ends in (ranges or {}).items() if _CODES.isdisjoint(ends)} - {*costs}
+    numbers = {
+        name: own
+        for name, own in columns.items()
+        if isinstance(own, np.ndarray) and name not in sound
+    }
     return tuple(
         m for name, own in numbers.items() for m in missing_codes(name, own, name in costs)
     )

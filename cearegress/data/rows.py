@@ -9,9 +9,15 @@ import pandas as pd
 from pandas.api import types
 
 from cearegress._arguments import check_choice, listing
-from cearegress._arrays import Array
+from cearegress._arrays import Array, tallied
 from cearegress.data.arms import check_arm_sizes, read_arms
-from cearegress.data.columns import Column, as_numbers, is_missing, read_column
+from cearegress.data.columns import (
+    Column,
+    as_numbers,
+    finite_range,
+    is_missing,
+    read_column,
+)
 from cearegress.data.further import Further
 from cearegress.exceptions import DataError, MissingDataWarning, warn
 from cearegress.io.foreign import by_position, to_pandas
@@ -60,7 +66,10 @@ def _subset_mask(data: pd.DataFrame, subset: Any) -> Array:
 
 @dataclass(frozen=True)
 class Rows:
-    """The complete rows, their arms, and a count of those left out."""
+    """The complete rows, their arms, and a count of those left out.
+
+    ``ranges`` has the lowest and highest value in each whole column of finite floats.
+    """
 
     keep: Array | slice
     arms: tuple[Hashable, ...]
@@ -69,6 +78,7 @@ class Rows:
     dropped: tuple[int, ...]
     unassigned: int
     gaps: dict[Hashable, int]
+    ranges: dict[Hashable, tuple[float, float]]
 
     def read_further(
         self,
@@ -124,9 +134,12 @@ def complete_rows(
         raise DataError("treatment must be the name of the arm column, as in treatment='arm'.")
     arm_column = None if treatment is None else get_column(data, treatment)
     incomplete = np.zeros(len(data), dtype=bool)
-    gaps = {}
+    gaps, ranges = {}, {}
     for name in dict.fromkeys([*used, *([] if treatment is None else [treatment])]):
-        absent = is_missing(get_column(data, name))
+        if ends := finite_range(column := get_column(data, name)):
+            ranges[name] = ends
+            continue
+        absent = is_missing(column)
         if absent.all():
             raise DataError(f"Column {name!r} is missing in every row. Fill it or leave it out.")
         if absent.any():
@@ -139,17 +152,18 @@ def complete_rows(
             incomplete |= absent
     arms, arm = read_arms(arm_column, control, len(data))
     keep = ~incomplete if gaps else slice(None)
-    counts = np.bincount(arm[keep], minlength=len(arms))
-    dropped = np.bincount(arm[incomplete & (arm >= 0)], minlength=len(arms))
+    kept, left = arm[keep], arm[incomplete if gaps else slice(0)]
+    counts, dropped = tallied(kept, len(arms)), tallied(left[left >= 0], len(arms))
     check_arm_sizes(treatment, arms, counts, dropped)
     return Rows(
         keep,
         arms,
-        arm[keep],
+        kept,
         tuple(counts.tolist()),
         tuple(dropped.tolist()),
-        int((arm < 0).sum()),
+        int((left < 0).sum()),
         gaps,
+        ranges,
     )
 
 

@@ -105,6 +105,12 @@ class Layout:
             start += len(equation.terms)
         return spans
 
+    @property
+    def shares_design(self) -> bool:
+        """Whether the formulas give cost and effect the same columns, so that one set serves."""
+        cost, effect = self.equations["cost"], self.equations["effect"]
+        return cost.formula is not None and cost.terms == effect.terms
+
     def covariates_in(self, keys: Iterable[str]) -> tuple[str, ...]:
         """The ``covariates`` that these equations use."""
         used = _columns(self._factors_in(keys, with_arm=False))
@@ -221,20 +227,23 @@ class Patients:
         fixed = coefficients.copy()
         fixed[:, local] = 0.0
         shared = fixed @ self.exog[rows, span].T
-        by_arm = [
-            shared + coefficients[:, local] @ (own if len(own) == 1 else own[rows])[:, inside].T
-            for own in self.assigned
-        ]
         # Patients stay adjacent in memory, since NumPy is slow along an axis of two or three.
-        return np.stack(by_arm, axis=1).swapaxes(1, 2)
-
-    def design_totals(self, weights: Array) -> Array:
-        """Weighted sums of the design rows under every arm, shaped (batch, arms, columns)."""
-        totals = np.repeat((weights @ self.exog)[:, None], len(self.assigned), axis=1)
+        by_arm = np.empty((len(shared), len(self.assigned), shared.shape[1]))
         for arm, own in enumerate(self.assigned):
-            totals[:, arm, self.varying] = (
-                weights.sum(axis=1, keepdims=True) * own if len(own) == 1 else weights @ own
-            )
+            columns = (own if len(own) == 1 else own[rows])[:, inside]
+            np.add(shared, coefficients[:, local] @ columns.T, out=by_arm[:, arm])
+        return by_arm.swapaxes(1, 2)
+
+    def design_totals(self, weights: Array, width: int | None = None) -> Array:
+        """Weighted sums of the design rows under every arm, shaped (batch, arms, columns).
+
+        With ``width``, only so many of the leading columns are summed.
+        """
+        design = self.exog[:, :width]
+        totals = np.repeat((weights @ design)[:, None], len(self.assigned), axis=1)
+        varying, size = self.varying[self.varying < design.shape[1]], weights.sum(axis=1)[:, None]
+        for arm, own in enumerate(columns[:, : len(varying)] for columns in self.assigned):
+            totals[:, arm, varying] = size * own if len(own) == 1 else weights @ own
         return totals
 
 

@@ -8,8 +8,15 @@ import numpy as np
 import pandas as pd
 
 from cearegress._arguments import listing, suggestion
-from cearegress._arrays import Array
-from cearegress.data.columns import MOST_CODES, Column, as_labels, check_not_blank, levels_of
+from cearegress._arrays import Array, looked_up, row_chunks, tallied
+from cearegress.data.columns import (
+    MOST_CODES,
+    Column,
+    as_labels,
+    check_not_blank,
+    factorized,
+    levels_of,
+)
 from cearegress.data.fixed_values import FixedValues
 from cearegress.data.sample import Layout, Patients
 from cearegress.exceptions import CEAError, DataError
@@ -48,6 +55,15 @@ class Subgroups:
     def count(self) -> int:
         """The number of subgroups."""
         return len(self.labels) // self.points
+
+    def cells(self, arm: Array, arms: int) -> Array:
+        """Each patient's arm of their subgroup, numbered with the arms innermost."""
+        if self.count == 1:
+            return arm
+        cell = np.empty(len(arm), dtype=np.intp)
+        for rows in row_chunks(len(arm), 4):
+            np.add(self.member[rows] * arms, arm[rows], out=cell[rows])
+        return cell
 
     def at(self, fixed: FixedValues) -> "Subgroups":
         """The same subgroups, at each of these points."""
@@ -110,7 +126,7 @@ def _shared_values(column: pd.Series) -> Array | None:
         if (np.floor(first) < first).any():
             return None
     try:
-        codes, levels = pd.factorize(column)
+        codes, levels = factorized(column)
     except (TypeError, NotImplementedError):
         return None
     return codes.astype(np.int32) if len(levels) < len(codes) else None
@@ -123,9 +139,9 @@ def find_subgroups(layout: Layout, patients: Patients, by: tuple[Hashable, ...])
     for name in by:
         column = subgroup_labels(layout, patients, name, _IF_CONTINUOUS)
         levels = levels_of(column)
-        cell = member * len(levels) + column.codes
-        occurs = np.bincount(cell) > 0
-        member = (np.cumsum(occurs) - 1)[cell]
+        cell = column.codes if len(labels) == 1 else member * len(levels) + column.codes
+        occurs = tallied(cell, len(labels) * len(levels)) > 0
+        member = looked_up(np.cumsum(occurs) - 1, cell)
         cells = (divmod(int(code), len(levels)) for code in np.flatnonzero(occurs))
         labels = [(*labels[outer], levels[inner]) for outer, inner in cells]
         if len(labels) > MOST_SUBGROUPS:

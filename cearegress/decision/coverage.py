@@ -4,14 +4,13 @@ The prediction treats each arm of each subgroup as an independent weighted mean 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
 
 import numpy as np
 from scipy import special
 
-from cearegress._arrays import Array, row_chunks
+from cearegress._arrays import Array, all_ones, pieces, row_chunks, taken, tallied
 
 # By the Edgeworth expansion, a 95% interval loses about this share of the square of its estimate's
 # skewness in coverage, and this much over its standard error's degrees of freedom.
@@ -21,8 +20,6 @@ _LOSS_BY_FREEDOM = 0.277
 _LOSS_BY_BIAS = 0.115
 TOLERATED_LOSS = 0.01
 TOLERATED_SIZE = 0.065
-# Up to this many cells, a product with their indicators is faster than counting.
-_FEW_CELLS = 8
 
 
 def coverage_loss(skewness: Array | float, needed: Array | float, used: float) -> Array:
@@ -109,35 +106,11 @@ def cell_moments(
     """
     count = math.prod(shape)
 
-    chunks = list(row_chunks(len(cell), 8))
-
-    def totals(terms: Callable[[Array, Array, Array], list[Array]]) -> Array:
-        """Each cell's sums of terms in a chunk's residuals, weights and cells, outcomes first."""
-        sums: Any = 0.0
-        for rows in chunks:
-            own = cell[rows]
-            parts = terms(residuals[rows].T.copy(), weights[rows].T.copy(), own)
-            if count <= _FEW_CELLS:
-                sums += np.concatenate(parts) @ (own == np.arange(count)[:, None]).T.astype(float)
-            else:
-                sums += np.array([np.bincount(own, row, count) for row in np.concatenate(parts)])
-        return sums.reshape(-1, 2, count).swapaxes(1, 2)
-
     def per(top: Array, bottom: Array) -> Array:
         return top / np.where(bottom > 0, bottom, np.inf)
 
-    sizes, whole, squares, cubes, sums = totals(
-        lambda e, w, _: [w > 0, w, w * w, w * w * w, e * (w > 0)]
-    )
-    centres = per(sums, sizes).T.copy()
-
-    def powers(e: Array, w: Array, own: Array) -> list[Array]:
-        e = (e - centres.take(own, axis=1)) * (w > 0)
-        squared, pulls, other = e * e, e * w, e[::-1]
-        higher = [squared * e, squared * other, squared * squared]
-        return [squared, e * other, *higher, pulls * pulls, pulls * pulls[::-1]]
-
-    spreads, crossed, cubed, mixed, fourth, pulled, copulled = totals(powers)
+    sizes, whole, squares, cubes, *powers = _cell_sums(residuals, weights, cell, count)
+    spreads, crossed, cubed, mixed, fourth, pulled, copulled = powers
     spare = np.maximum(sizes - 1, 0)
     common = np.sqrt(per(spreads.sum(axis=0), spare.sum(axis=0)))
     kurtosis = per(fourth.sum(axis=0), common**4) / np.maximum(sizes.sum(axis=0), 1)
@@ -164,6 +137,35 @@ def cell_moments(
         third,
         own=own.reshape(*shape, 2, 2),
     )
+
+
+def _cell_sums(residuals: Array, weights: Array, cell: Array, count: int) -> Array:
+    """Sums of the weights' powers and the centred residuals', shaped (11, cells, outcomes).
+
+    Units of weight zero are left out, whatever their residuals.
+    """
+    plain, sums = all_ones(weights), np.zeros((count, 11, 2))
+    centres = np.zeros((count, 2))
+    for side, rows in product(range(2), row_chunks(len(cell), 2)):
+        own, e, w = cell[rows], residuals[rows, side], weights[rows, side]
+        centres[:, side] += np.bincount(own, e if plain else np.where(w > 0, e, 0.0), count)
+        for power, term in enumerate(() if plain else (w > 0, w, w * w, w * w * w)):
+            sums[:, power, side] += np.bincount(own, term, count)
+    if plain:
+        sums[:, :4] = tallied(cell, count)[:, None, None]
+    centres /= np.maximum(sums[:, 0], 1)
+    for code, rows, places in pieces(cell, count):
+        e = pulls = taken(residuals, rows, places)
+        e -= centres[code, :, None]
+        if not plain:
+            w = taken(weights, rows, places)
+            e = np.where(w > 0, e, 0.0)
+            pulls = e * w
+        squared = e * e
+        pairs = [(e, e), (e, e[::-1]), (squared, e), (squared, e[::-1]), (squared, squared)]
+        pairs += [(pulls, pulls), (pulls, pulls[::-1])]
+        sums[code, 4:] += [(a[0] @ b[0], a[1] @ b[1]) for a, b in pairs]
+    return sums.swapaxes(0, 1)
 
 
 def _matrix(diagonal: Array, off: Array) -> Array:

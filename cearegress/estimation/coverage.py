@@ -16,16 +16,16 @@ _BIAS = {"HC0": -1, "nonrobust": -1, "HC3": 1}
 def residual_moments(model: ModelCore, fit: Fit, groups: Subgroups) -> CellMoments:
     """Those of each arm of each subgroup. A cluster's patients in one of them count as one unit."""
     layout, patients, weights = model.layout, model.patients, model.outcome_weights()
-    residuals = np.where(weights > 0, model.raw_outcomes(fit) - model.fitted_means(fit), 0.0)
+    residuals = model.residuals(fit)
     shape = len(groups.labels), len(layout.arms)
-    cell = groups.member * shape[1] + patients.arm
+    cell = groups.cells(patients.arm, shape[1])
     terms = max(len(layout.equations[key].terms) for key in OUTCOMES)
     if patients.cluster is not None:
         clusters = patients.cluster.max() + 1
         codes, unit = np.unique(cell * clusters + patients.cluster, return_inverse=True)
         totals, weights = (
             np.column_stack([np.bincount(unit, own) for own in values.T])
-            for values in (residuals * weights, weights)
+            for values in (np.where(weights > 0, residuals, 0.0) * weights, weights)
         )
         residuals, cell, terms = totals / np.where(weights > 0, weights, 1.0), codes // clusters, 0
     found = cell_moments(residuals, weights, cell, shape, terms)

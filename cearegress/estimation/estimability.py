@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from cearegress._arguments import listing
-from cearegress._arrays import Array
+from cearegress._arrays import Array, tallied
 from cearegress._linear import EXACTLY_FITTED
 from cearegress.data.checks import triangular_factor
 from cearegress.data.formula import OUTCOMES
@@ -41,12 +41,15 @@ def with_unknown_variances(
     a total is checked in the same way.
     """
     arms, patients = len(means.arms), estimator.patients
-    cell, cluster = groups.member * arms + patients.arm, patients.cluster
+    cell, cluster = groups.cells(patients.arm, arms), patients.cluster
     unknown, culprits = np.zeros((len(means.groups), arms, 2), dtype=bool), set()
     sparse: list[Hashable] = []
     for side, name, weights in [*((side, None, counted[:, side]) for side in range(2)), *parts]:
         span, used = estimator.layout.spans[OUTCOMES[side]], weights > 0
-        suspects = _thin_cells(cell[used], None if cluster is None else cluster[used], span)
+        among = slice(None) if used.all() else used
+        suspects = _thin_cells(
+            cell[among], None if cluster is None else cluster[among], span, unknown[..., 0].size
+        )
         if not len(suspects):
             continue
         if name is None:
@@ -121,9 +124,9 @@ def _contrasts(estimator: SmoothEstimator, params: Array, groups: Subgroups) -> 
     return np.stack([rows, rows - rows[:, :1]], axis=2)
 
 
-def _thin_cells(cell: Array, cluster: Array | None, span: slice) -> Array:
+def _thin_cells(cell: Array, cluster: Array | None, span: slice, cells: int) -> Array:
     if cluster is None:
-        sizes = np.bincount(cell)
+        sizes = tallied(cell, cells)
         return np.flatnonzero((sizes > 0) & (sizes <= span.stop - span.start))
     count = cluster.max() + 1
     return np.flatnonzero(np.bincount(np.unique(cell * count + cluster) // count) == 1)

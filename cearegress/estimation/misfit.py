@@ -1,12 +1,13 @@
 """Compare a fit with the raw data within the subgroups that it is asked about."""
 
-from collections.abc import Hashable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from cearegress._arrays import Array
+from cearegress._arrays import Array, row_chunks
 from cearegress.data.sample import Patients
 from cearegress.data.subgroups import Subgroups
 from cearegress.decision.labels import cell_names
@@ -29,12 +30,17 @@ class Cells:
         self._labels, self.by = (arms, groups.by, groups.labels), groups.by
         self._shape = len(groups.labels), len(arms)
         self._arm, self._cluster = patients.arm, patients.cluster
-        self._cell = groups.member * len(arms) + patients.arm
+        self._cell = groups.cells(patients.arm, len(arms))
         self._tail = _LEVEL / (2 * len(arms) * len(groups.labels))
 
-    def _sums(self, values: Array) -> Array:
-        """Totals shaped (groups, arms)."""
-        return np.bincount(self._cell, values, np.prod(self._shape)).reshape(self._shape)
+    def _sums(self, values: Array, rows: slice = slice(None)) -> Array:
+        """Totals of these patients' values, shaped (groups, arms)."""
+        return np.bincount(self._cell[rows], values, math.prod(self._shape)).reshape(self._shape)
+
+    def _totals(self, terms: Callable[[slice], list[Array]]) -> Array:
+        """The `_sums` of several terms, which are made a chunk of patients at a time."""
+        chunks = row_chunks(len(self._cell), 4)
+        return np.sum([[self._sums(own, rows) for own in terms(rows)] for rows in chunks], axis=0)
 
     def _worst(self, scores: Array) -> tuple[tuple[int, int], str] | None:
         """The cell whose score is highest, and its name, if that is above 1."""
@@ -56,16 +62,24 @@ class Cells:
         self, subject: str, raw: Array, fitted: Array, weights: Array, advice: str
     ) -> list[str]:
         """Test each cell's mean residual. Patients of weight zero are left out."""
-        residuals = np.where(weights > 0, raw - fitted, 0.0)
-        size = self._sums(weights)
-        gap = np.nan_to_num(self._sums(weights * residuals) / size)
-        terms = weights * (residuals - gap.ravel()[self._cell])
-        own, reach = self._sums(terms**2), self._sums(weights**2)
+
+        def pulls(rows: slice, centres: Array | None = None) -> Array:
+            """Weighted residuals, about zero or about their cells' ``centres``."""
+            residuals = np.where(weights[rows] > 0, raw[rows] - fitted[rows], 0.0)
+            if centres is not None:
+                residuals -= centres.take(self._cell[rows])
+            return weights[rows] * residuals
+
+        size, reach, counted, total = self._totals(
+            lambda rows: [weights[rows], weights[rows] ** 2, weights[rows] > 0, pulls(rows)]
+        )
+        gap = np.nan_to_num(total / size)
+        (own,) = self._totals(lambda rows: [pulls(rows, gap) ** 2])
         # A small cell that happens to lack large costs would understate its own variance.
         squares = np.maximum(own, reach * own.sum(axis=0) / reach.sum(axis=0))
-        df = self._sums(weights > 0).sum(axis=0) - (size > 0).sum(axis=0)
+        df = counted.sum(axis=0) - (size > 0).sum(axis=0)
         if self._cluster is not None:
-            piece, cell = self._parts
+            (piece, cell), terms = self._parts, pulls(slice(None), gap)
             totals = np.bincount(piece, terms) ** 2, np.bincount(piece, weights) > 0
             between, count = (np.bincount(cell, t, size.size).reshape(size.shape) for t in totals)
             df = count - 1

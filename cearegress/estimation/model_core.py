@@ -92,7 +92,10 @@ class ModelCore:
         ``arm`` is None if the rows came already coded in a way that does not show it.
         """
         spans = [self.layout.spans[key] for key in OUTCOMES]
-        return np.column_stack([design[:, span] @ params[span] for span in spans])
+        means = np.empty((2, len(design)))
+        for own, span in zip(means, spans, strict=True):
+            np.matmul(design[:, span], params[span], out=own)
+        return means.T
 
     def is_whole(self) -> bool:
         """Whether every cost and effect is fully observed, so that plain averages are valid."""
@@ -142,6 +145,10 @@ class ModelCore:
     def fitted_means(self, fit: Fit) -> Array:
         """The values that the patients' own costs and effects should scatter about."""
         return self.predict_rows(fit.params, self.patients.exog, self.patients.arm)
+
+    def residuals(self, fit: Fit) -> Array:
+        """`raw_outcomes` less `fitted_means`."""
+        return self.raw_outcomes(fit) - self.fitted_means(fit)
 
     def equally_spread(self, fit: Fit, fitted: Array) -> Array | None:
         """Residuals that the fit takes to be equally spread within an arm, if any."""

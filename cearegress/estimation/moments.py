@@ -2,16 +2,23 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from cearegress._arrays import Array, row_chunks
-from cearegress.data.checks import check_full_rank, check_residual_variation
+from cearegress.data.checks import (
+    LONG,
+    check_full_rank,
+    check_residual_variation,
+    well_posed_factor,
+)
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.exceptions import DataError
-from cearegress.inference.sandwich import outer_sum
+from cearegress.inference.sandwich import outer_sum, symmetric
 
 _MOST_STORED_PRODUCTS = 2**23
 
@@ -33,15 +40,11 @@ class Moments:
         self.patients = len(patients)
         self._outcomes = patients.outcomes
         designs = [patients.exog[:, layout.spans[key]] for key in OUTCOMES]
+        self.shared = layout.shares_design or np.array_equal(designs[0], designs[1])
+        self._designs = designs[:1] if self.shared else designs
         if patients.weights is not None:
             root = np.sqrt(patients.weights)[:, None]
-            self._outcomes, designs = self._outcomes * root, [design * root for design in designs]
-        self.shared = np.array_equal(designs[0], designs[1])
-        self._designs = designs[:1] if self.shared else designs
-        self._whiteners = [
-            linalg.lapack.dtrtri(check_full_rank(key, design, layout.equations[key].terms))[0]
-            for key, design in zip(OUTCOMES, self._designs, strict=False)
-        ]
+            self._outcomes, self._designs = self._outcomes * root, [d * root for d in self._designs]
         first, second = (design.shape[1] for design in designs)
         start = 0 if self.shared else first
         self.spans = (slice(0, first), slice(start, start + second))
@@ -49,20 +52,53 @@ class Moments:
         self.column = np.r_[self.spans]
         self.equation = np.repeat([0, 1], [first, second])
 
+        cross = self._well_posed_products() if self.patients >= LONG else None
+        factors = [
+            check_full_rank(key, design, layout.equations[key].terms)
+            if cross is None
+            else well_posed_factor(cross[span, span])
+            for key, design, span in zip(OUTCOMES, self._designs, self.spans, strict=False)
+        ]
+        self._whiteners = [linalg.lapack.dtrtri(factor)[0] for factor in factors]
         self._projection, self.scale = np.zeros((self.width - 2, 2)), np.ones(2)
+        sums = []
         for _ in range(2):  # the second pass removes the rounding left by the first
-            raw = self._summed(None)[0]
+            sums.append(raw := self._summed(None)[0] if cross is None else self._whitened(cross))
             self._projection[self.column, self.equation] += raw[self.column, self.equation - 2]
         self.scale = np.sqrt(np.diag(raw)[-2:] / self.patients)
-        self._check_residual_variation(layout, raw[-2:, -2:])
+        self._check_residual_variation(layout, np.diag(sums[0])[-2:], raw[-2:, -2:])
         self.full = raw / np.outer(*[np.r_[np.ones(self.width - 2), self.scale]] * 2)
         self.full[self.column, self.equation - 2] = self.full[self.equation - 2, self.column] = 0.0
         whitener = linalg.block_diag(self._whiteners[0], self._whiteners[-1])
         self.origin = whitener @ self._projection[self.column, self.equation]
         self.transform = whitener * self.scale[self.equation]
 
-    def _check_residual_variation(self, layout: Layout, squares: Array) -> None:
-        sizes = np.sqrt(np.einsum("ij,ij->j", self._outcomes, self._outcomes) / self.patients)
+    @np.errstate(all="ignore")
+    def _well_posed_products(self) -> Array | None:
+        """The cross-products of the designs and outcomes, if the fit can be had from them alone."""
+        cross = np.zeros((self.width, self.width))
+        blocks: list[tuple[Any, Array]] = [
+            *zip(self.spans, self._designs, strict=False),
+            *enumerate(self._outcomes.T, -2),
+        ]
+        for rows in row_chunks(self.patients, self.width):
+            for (down, left), (across, right) in combinations_with_replacement(blocks, 2):
+                cross[down, across] += left[rows].T @ right[rows]
+        cross = np.triu(cross) + np.triu(cross, 1).T
+        for span in self.spans:
+            own = np.r_[span, -2, -1]
+            if well_posed_factor(cross[np.ix_(own, own)]) is None:
+                return None
+        return cross
+
+    def _whitened(self, cross: Array) -> Array:
+        """z'z from those cross-products."""
+        unit = np.eye(self.width)
+        to_z = self.whiten([unit[:, span] for span in self.spans], unit[:, -2:])
+        return symmetric(to_z.T @ cross @ to_z)
+
+    def _check_residual_variation(self, layout: Layout, totals: Array, squares: Array) -> None:
+        sizes = np.sqrt(totals / self.patients)
         names = [layout.equations[key].outcome for key in OUTCOMES]
         for name, scale, size in zip(names, self.scale, sizes, strict=True):
             check_residual_variation(name, scale, size)
@@ -80,12 +116,30 @@ class Moments:
         """For some patients, z shaped (batch or 1, width, rows), and any leverage outside it."""
         return lambda rows: (self.rows(rows).T[None], 0.0)
 
+    def projector(self, directions: Array, factors: Array) -> Callable[[slice], Array]:
+        """Scores along ``directions``, without forming z; they come shaped (directions, rows).
+
+        A score is each equation's part of z, times that equation's row of ``factors``.
+        """
+        whiteners, designs = ([own[0], own[-1]] for own in (self._whiteners, self._designs))
+        maps = [(whiteners[side] @ directions[self.equation == side]).T for side in range(2)]
+        of_cost, of_effect = (own.any(axis=1) for own in maps)
+        if self.shared and not (of_cost & of_effect).any():
+            both, side = maps[0] + maps[1], of_effect.astype(np.intp)
+            return lambda rows: (both @ designs[0][rows].T) * factors[side, rows]
+        return lambda rows: (
+            (maps[0] @ designs[0][rows].T) * factors[0, rows]
+            + (maps[1] @ designs[1][rows].T) * factors[1, rows]
+        )
+
     def whiten(self, designs: list[Array], outcomes: Array) -> Array:
         """The rows z for any designs and outcomes."""
         z = np.empty((self.width, len(outcomes)))
         for design, whitener, span in zip(designs, self._whiteners, self.spans, strict=False):
             np.matmul(whitener.T, design.T, out=z[span])
-        z[-2:] = (outcomes.T - self._projection.T @ z[:-2]) / self.scale[:, None]
+        for side, span in enumerate(self.spans):
+            np.subtract(outcomes[:, side], self._projection[span, side] @ z[span], out=z[side - 2])
+        z[-2:] *= 1 / self.scale[:, None]
         return z.T
 
     @cached_property

@@ -38,7 +38,7 @@ class Predictor(Protocol):
 
 def by_outcome(parts: list[Array]) -> Array:
     """Stack arrays (batch, patients, arms) on a last axis, keeping patients adjacent in memory."""
-    return np.moveaxis(np.stack([part.swapaxes(1, 2) for part in parts], axis=2), 3, 1)
+    return np.stack([part.swapaxes(1, 2) for part in parts], axis=2).transpose(0, 3, 1, 2)
 
 
 class DesignPredictor:
@@ -84,19 +84,38 @@ class LinearPredictor(DesignPredictor):
     def __init__(self, layout: Layout, patients: Patients) -> None:
         self._spans = [layout.spans[key] for key in OUTCOMES]
         self._patients = patients
-        self.varies = bool(layout.covariates)
+        self.varies, self._shared = bool(layout.covariates), layout.shares_design
 
     def predict_arms(self, params: Array, rows: slice) -> Array:
-        parts = [self._patients.linear_predictor(params[:, s], s, rows) for s in self._spans]
-        return by_outcome(parts)
+        patients, cost = self._patients, self._spans[0]
+        if not self._shared:
+            return by_outcome(
+                [patients.linear_predictor(params[:, s], s, rows) for s in self._spans]
+            )
+        both = patients.linear_predictor(
+            params[:, : 2 * cost.stop].reshape(-1, cost.stop), cost, rows
+        )
+        return both.reshape(len(params), 2, *both.shape[1:]).transpose(0, 2, 3, 1)
+
+    def totals(self, shares: Array) -> Array:
+        """The averaged designs, shaped (batch, arms, terms), which are all that the means need."""
+        if self._shared:
+            return np.tile(self._patients.design_totals(shares, self._spans[0].stop), 2)
+        return self._patients.design_totals(shares, self._spans[1].stop)
 
     def average(self, params: Array, shares: Array) -> Array:
-        both = slice(0, self._spans[1].stop)
-        terms = self._patients.design_totals(shares)[..., both] * params[:, None, both]
-        return np.stack([terms[..., span].sum(axis=-1) for span in self._spans], axis=-1)
+        return self.average_of(params, self.totals(shares))
 
     def average_jacobian(self, params: Array, shares: Array) -> Array:
-        totals = self._patients.design_totals(shares)
+        return self.jacobian_of(params, self.totals(shares))
+
+    def average_of(self, params: Array, totals: Array) -> Array:
+        """`average`, given the `totals`."""
+        terms = totals * params[:, None, : totals.shape[-1]]
+        return np.stack([terms[..., span].sum(axis=-1) for span in self._spans], axis=-1)
+
+    def jacobian_of(self, params: Array, totals: Array) -> Array:
+        """`average_jacobian`, given the `totals`."""
         jacobian = np.zeros((*totals.shape[:2], 2, params.shape[1]))
         for outcome, span in enumerate(self._spans):
             jacobian[:, :, outcome, span] = totals[..., span]

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
-from cearegress._arrays import Array, row_chunks, transposed
+from cearegress._arrays import Array, pieces, row_chunks, taken, tallied, transposed
 from cearegress.data.sample import Layout, Patients, Sample
 from cearegress.data.subgroups import Subgroups
 from cearegress.decision.arm_means import ArmMeans, FirstStage
 from cearegress.estimation.corrections import Corrector
-from cearegress.estimation.predictor import AtFixedValues, Predictor
+from cearegress.estimation.predictor import AtFixedValues, LinearPredictor, Predictor
 from cearegress.inference.freedom import Freedom, transformed
 from cearegress.inference.sandwich import Linearisation, cluster_sums, outer_sum, symmetric
 from cearegress.inference.small_sample import Corrections
@@ -29,9 +30,13 @@ class Averages:
         self._predictor, self._groups = predictor, groups
         self._params, self._weights = params, weights
         self._varies = predictor.varies
-        averages, sizes = [], []
+        averages, sizes, self._totals = [], [], []
         for shares, size in self._shares():
-            averages.append(predictor.average(params, shares))
+            if isinstance(predictor, LinearPredictor):  # one pass also serves the derivatives
+                self._totals.append(predictor.totals(shares))
+                averages.append(predictor.average_of(params, self._totals[-1]))
+            else:
+                averages.append(predictor.average(params, shares))
             sizes.append(size)
         self._sizes = np.concatenate(sizes, axis=1)
         self._averages = np.stack(averages, axis=1)
@@ -39,13 +44,18 @@ class Averages:
         self.values = self._averages.reshape(len(params), len(groups.labels), arms, 2)
 
     def _shares(self) -> Iterator[tuple[Array, Array]]:
-        member = self._groups.member
-        for group in range(self._groups.count):
-            weights = np.ones((1, len(member))) if self._weights is None else self._weights
-            if self._groups.weights is not None:
-                weights = weights * self._groups.weights
-            if self._groups.count > 1:
-                weights = weights * (member == group)
+        groups, whole = self._groups, self._weights
+        if groups.weights is not None:
+            whole = groups.weights[None] if whole is None else whole * groups.weights
+        for group in range(groups.count):
+            inside = (
+                groups.member == group if groups.count > 1 else np.ones(len(groups.member), bool)
+            )
+            if whole is None:
+                count = np.count_nonzero(inside) or np.nan
+                yield inside[None] * (1 / count), np.full((1, 1), float(count))
+                continue
+            weights = whole if groups.count == 1 else whole * inside
             size = weights.sum(axis=1, keepdims=True)
             size[size == 0] = np.nan
             yield weights / size, size
@@ -56,12 +66,15 @@ class Averages:
         return self._jacobian()
 
     def _jacobian(self) -> Array:
-        predictor = self._predictor
-        parts = [predictor.average_jacobian(self._params, shares) for shares, _ in self._shares()]
+        predictor, params = self._predictor, self._params
+        if isinstance(predictor, LinearPredictor):
+            parts = [predictor.jacobian_of(params, totals) for totals in self._totals]
+        else:
+            parts = [predictor.average_jacobian(params, shares) for shares, _ in self._shares()]
         return np.stack(parts, axis=1).reshape(len(self._params), -1, self._params.shape[1])
 
     def _chunks(self) -> Iterator[slice]:
-        width = max(self.values.size, self._params.size)
+        width = max(self.values.size, self._params.size // 2)
         # Fixed values build their designs anew for each chunk, which wants larger ones.
         return row_chunks(len(self._groups.member), width // self._groups.points)
 
@@ -71,16 +84,21 @@ class Averages:
     def _averaging(self, rows: slice) -> Array:
         """Each patient's influence through being one of those averaged over."""
         batch, groups = self._averages.shape[:2]
-        member, predicted = self._groups.member[rows], self._predicted(rows)
-        if groups == 1:
-            influence = (predicted - self._averages) / self._sizes[..., None, None]
-        else:
-            centred = (predicted - self._averages[:, member]) / self._sizes[:, member, None, None]
-            influence = np.zeros((batch, len(member), groups, *centred.shape[2:]))
-            influence[:, np.arange(len(member)), member] = centred
-        influence = influence.reshape(batch, len(member), -1)
-        weights = self._groups.weights
-        return influence if weights is None else influence * weights[rows, None]
+        # Patients go last, where NumPy is quickest.
+        predicted = self._predicted(rows).transpose(0, 2, 3, 1)
+        averages = self._averages.transpose(0, 2, 3, 1)
+        shares = 1 / self._sizes
+        if groups > 1:
+            member = self._groups.member[rows]
+            averages, shares = averages.take(member, axis=-1), shares.take(member, axis=-1)
+        if self._groups.weights is not None:
+            shares = shares * self._groups.weights[rows]
+        influence = np.subtract(predicted, averages, order="C")
+        influence *= shares[:, None, None]
+        if groups > 1:
+            inside = member == np.arange(groups)[:, None, None, None]
+            influence = np.where(inside, influence[:, None], 0.0)
+        return transposed(influence.reshape(batch, -1, influence.shape[-1]))
 
     def averaging_covariance(self) -> Array:
         """The covariance that the means have from their patients' covariates alone."""
@@ -120,9 +138,12 @@ class Standardisation(Averages):
                 influence += cluster_sums(self._averaging(rows), cluster[rows], clusters.stop)
             yield clusters, influence
             return
+        through_fit = self._fit.along(directions)
         for rows in self._chunks():
-            through_fit = self._fit.scores(rows) @ directions
-            yield rows, through_fit + self._averaging(rows) if self._varies else through_fit
+            influence = through_fit(rows)
+            if self._varies:
+                influence += self._averaging(rows)
+            yield rows, influence
 
     def covariance(self, robust: bool = False) -> Array:
         """The covariance of the flattened means; the sandwich if the fit or ``robust`` asks."""
@@ -168,8 +189,8 @@ def labelled_means(sample: Sample, groups: Subgroups, values: Array, covariance:
     """Means and their covariance, with the labels and numbers of patients."""
     assert sample.patients is not None
     arms = sample.layout.arms
-    cell = groups.member * len(arms) + sample.patients.arm
-    counts = np.bincount(cell, minlength=groups.count * len(arms)).reshape(-1, len(arms))
+    cell = groups.cells(sample.patients.arm, len(arms))
+    counts = tallied(cell, groups.count * len(arms)).reshape(-1, len(arms))
     counts = counts.repeat(groups.points, axis=0)
     return ArmMeans(arms, groups.by, groups.labels, counts, values, covariance)
 
@@ -177,9 +198,14 @@ def labelled_means(sample: Sample, groups: Subgroups, values: Array, covariance:
 def unadjusted_means(layout: Layout, patients: Patients) -> ArmMeans:
     """Each arm's plain averages, with the unequal-variance two-sample covariance."""
     arms = len(layout.arms)
-    values, covariance = np.empty((1, arms, 2)), np.zeros((2 * arms, 2 * arms))
-    for arm, count in enumerate(layout.counts):
-        outcomes = patients.outcomes.T.compress(patients.arm == arm, axis=1)
-        values[0, arm] = outcomes.mean(axis=1)
-        covariance[2 * arm : 2 * arm + 2, 2 * arm : 2 * arm + 2] = np.cov(outcomes) / count
+    values, squares, seen = np.zeros((1, arms, 2)), np.zeros((arms, 2, 2)), np.zeros(arms)
+    for arm, rows, places in pieces(patients.arm, arms):
+        own = taken(patients.outcomes, rows, places)
+        own -= (mean := own.mean(axis=1))[:, None]
+        # The piece's own squares, and those of its mean about the earlier pieces'.
+        gap, share = mean - values[0, arm], len(places) / (seen[arm] + len(places))
+        squares[arm] += [[a @ b for b in own] for a in own] + np.outer(gap, gap) * seen[arm] * share
+        values[0, arm] += gap * share
+        seen[arm] += len(places)
+    covariance = linalg.block_diag(*squares / (seen * (seen - 1))[:, None, None])
     return ArmMeans(layout.arms, (), ((),), np.array([layout.counts]), values, covariance)

@@ -309,6 +309,9 @@ class AbsorbedSURModel(SURRatioModel):
     def fitted_means(self, fit: Fit) -> Array:
         return super().fitted_means(fit) + self._offsets(fit.params)[self.levels.code]
 
+    def residuals(self, fit: Fit) -> Array:
+        return self.levels.swept(super().residuals(fit))
+
     def predict(self, params: Any, exog: Any = None, transform: bool = True) -> pd.DataFrame:
         """Mean cost and effect of each row, with its level's effect. It needs the fitted data."""
         if exog is not None and not transform:

@@ -18,6 +18,7 @@ from cearegress.inference.sandwich import Linearisation, outer_sum, symmetric
 
 # In the orthonormal coordinates a step of 1 is about one standard error.
 _CONVERGED = 1e-9
+_ROUNDING = 1e-11
 
 Weigher = Callable[[Array, Array | float], tuple[Array, Array | float]]
 
@@ -121,13 +122,20 @@ class SUREstimator(SmoothEstimator):
         maker = transposed(moments.residual_maker(solution.step) @ solution.precision)
         spans = moments.spans[: 1 if moments.shared else 2]
         inverses = [(span, np.linalg.inv(solution.cross[:, span, span])) for span in spans]
+        # Unless levels are swept out, the full sample's designs are orthonormal already.
+        orthonormal = all(abs(own - np.eye(own.shape[1])).max() < _ROUNDING for _, own in inverses)
         terms = np.bincount(moments.equation) + moments.swept_terms
+        # At the least squares fit, the last two rows of z are the residuals already.
+        used = slice(None) if solution.step.any() else slice(-2, None)
         levered = weights is None or self._cov_type in ("HC2", "HC3")
 
         def weigh(z: Array, further: Array | float) -> tuple[Array, Array | float]:
-            weighted, leverage = maker @ z, further
+            weighted, leverage = maker[..., used] @ z[:, used], further
             if levered:
-                parts = [np.einsum("bkn,bkn->bn", own @ z[:, s], z[:, s]) for s, own in inverses]
+                parts = [
+                    np.einsum("bkn,bkn->bn", z[:, s] if orthonormal else own @ z[:, s], z[:, s])
+                    for s, own in inverses
+                ]
                 leverage = np.stack(parts, axis=1) + further
             if self._cov_type == "HC1":
                 weighted *= np.sqrt(moments.patients / (moments.patients - terms))[:, None]
@@ -151,10 +159,11 @@ class SUREstimator(SmoothEstimator):
         read, weigh = moments.reader(None), self._weigher(self.full_sample, None)
         weighted = np.empty((1, 2, moments.patients))
         meat = np.zeros((1, *[len(moments.column)] * 2))
-        for rows in row_chunks(moments.patients, len(moments.column)):
+        for rows in row_chunks(moments.patients, moments.width):
             z, further = read(rows)
             weighted[..., rows], leverage = weigh(z, further)
-            alone += int(np.count_nonzero(np.max(leverage, axis=1) >= 1 - EXACTLY_FITTED))
+            if np.max(leverage) >= 1 - EXACTLY_FITTED:
+                alone += int((np.max(leverage, axis=1) >= 1 - EXACTLY_FITTED).sum())
             meat += outer_sum(self._scores(z, weighted[..., rows]), None, rows)
         return weighted, meat, alone
 
@@ -183,9 +192,19 @@ class SUREstimator(SmoothEstimator):
         if self._cov_type == "nonrobust":
             meat = moments.blocks(solution.cross, precision @ solution.sigma @ precision)
             covariance = bread @ meat @ transposed(bread)
+        direct = weights is None and len(params) == 1 and not moments.swept_terms
         return Linearisation(
-            bread, lambda rows: self._scores(*own(rows)), moments.patients, covariance
+            bread,
+            lambda rows: self._scores(*own(rows)),
+            moments.patients,
+            covariance,
+            projector=self._projector if direct else None,
         )
+
+    def _projector(self, directions: Array) -> Callable[[slice], Array]:
+        """The full sample's scores along some directions, which need not be formed one by one."""
+        project = self.moments.projector(directions[0], self._full_pass[0][0])
+        return lambda rows: project(rows).T[None]
 
     def covariance(self) -> Array:
         """That of the full sample's parameters."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cearegress._arguments import check_choice, check_count, strict_keywords
-from cearegress._arrays import Array
+from cearegress._arrays import Array, row_chunks
 from cearegress.data.checks import as_term
 from cearegress.data.formula import OUTCOMES, Formula
 from cearegress.data.from_arrays import sample_from_arrays
@@ -205,6 +205,23 @@ class SURRatioModel(FrequentistModel):
     def _estimator_for(self, patients: Patients, settings: Settings) -> SUREstimator:
         assert self._moments is not None
         return SUREstimator(self.layout, patients, self._moments, settings)
+
+    def is_whole(self) -> bool:
+        return True
+
+    def outcome_weights(self) -> Array:
+        weights = self.patients.weights
+        return np.broadcast_to(1.0 if weights is None else weights[:, None], (self.nobs, 2))
+
+    def residuals(self, fit: Fit) -> Array:
+        layout, patients = self.layout, self.patients
+        found, cost = np.empty((2, len(patients))), layout.spans["cost"]
+        for rows in row_chunks(len(patients), cost.stop):
+            for side, span in enumerate(layout.spans.values()):
+                design = patients.exog[rows, cost if layout.shares_design else span]
+                fitted = design @ fit.params[span]
+                np.subtract(patients.outcomes[rows, side], fitted, out=found[side, rows])
+        return found.T
 
     def cov_types(self, method: str) -> tuple[str, ...]:
         return (*super().cov_types(method), "nonrobust")
