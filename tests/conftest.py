@@ -15,6 +15,8 @@ os.environ["MPLBACKEND"] = "agg"
 # The tests run one to a core, so further threads only compete. The variables reach subprocesses.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 threadpool_limits(1)
+# Dozens of subprocesses import the package, and each would otherwise compile it again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("CEAREGRESS_DATA", ROOT.parent / "shared" / "data"))

@@ -1,3 +1,4 @@
+import functools
 from decimal import Decimal
 
 import numpy as np
@@ -11,6 +12,11 @@ NEW = "new therapy"
 
 def make_trial(n, rng):
     """The example trial, with follow-up that is unrelated to its outcomes."""
+    return _made(n, rng).copy()
+
+
+@functools.lru_cache(maxsize=8)
+def _made(n, rng):
     generator = np.random.default_rng(rng)
     return cea.datasets.simulate_trial(n, rng=rng).assign(
         site=np.arange(n) % 4,

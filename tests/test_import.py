@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 
-LOADED = "import json, sys, cearegress; print(json.dumps(list(sys.modules)))"
+LOADED = "import json, sys, cearegress.cli; print(json.dumps(list(sys.modules)))"
 CHANGED = """
 import atexit, contextlib, copyreg, decimal, gc, importlib, io, json, locale, logging
 import multiprocessing, os, random, signal, sys, threading, tracemalloc, warnings

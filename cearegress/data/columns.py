@@ -50,6 +50,11 @@ def finite_range(column: pd.Series) -> tuple[float, float] | None:
     return ends if np.isfinite(ends).all() else None
 
 
+def kept(column: pd.Series, keep: Array | slice) -> pd.Series:
+    """The rows of a column that a mask keeps; a slice stands for all of them."""
+    return column if isinstance(keep, slice) else column.iloc[keep]
+
+
 def read_column(column: pd.Series) -> Column:
     """Copy a column without missing values into a NumPy array, or a categorical for labels."""
     dtype = column.dtype

@@ -46,9 +46,11 @@ class Factor:
 
     def evaluate(self, columns: Mapping[Any, Column]) -> Array:
         """The factor's values for these rows."""
+        data = self._series(columns)
+        if self.code in data:  # the expression is just a column's name
+            return self._coded(data[self.code], data)
         factor, state, _ = self._prepare()
         patsy_internals.restore(state, self.transforms, self.code)
-        data = self._series(columns)
         return self._coded(self._guarded(factor.eval, state, data), data)
 
     def portable(self) -> "Factor":
@@ -128,6 +130,10 @@ def learn_factor(
     column = columns[expression.bare] if expression.bare else None
     if isinstance(column, np.ndarray) and column.dtype.kind in "if":
         return learnt, column.astype(float, copy=False)[:, None], None  # checked when it was read
+    if isinstance(column, pd.Categorical):
+        labels = as_labels(column)
+        if len(levels_of(labels)) <= MOST_LEVELS and labels.codes.min() >= 0:
+            return replace(learnt, levels=levels_of(labels)), labels.codes.astype(np.intp), None
     data = learnt._series(columns)
     factor, state, passes = learnt._prepare()
     for number in range(passes):

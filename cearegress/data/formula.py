@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import functools
 import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
@@ -95,9 +96,14 @@ def with_equations(formula: Formula, further: Mapping[str, Any]) -> Formula:
     )
 
 
-def _parse(text: str) -> tuple[list[str], tuple[tuple[str, ...], ...]]:
+def _parse(text: str) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
     if not isinstance(text, str):
         raise FormulaError(f"A formula must be text such as {_EXAMPLE}, not {text!r:.200}.")
+    return _outcomes_and_terms(text)
+
+
+@functools.lru_cache(maxsize=64)  # imputations and simulations fit one formula many times
+def _outcomes_and_terms(text: str) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
     try:
         description = patsy.ModelDesc.from_formula(text)
     except (patsy.PatsyError, SyntaxError) as error:
@@ -110,7 +116,7 @@ def _parse(text: str) -> tuple[list[str], tuple[tuple[str, ...], ...]]:
     if not description.rhs_termlist:
         raise FormulaError(f"The formula {text!r} has no terms. Use '~ 1' for a mean alone.")
     return (
-        [term.factors[0].code for term in description.lhs_termlist],
+        tuple(term.factors[0].code for term in description.lhs_termlist),
         tuple(tuple(factor.code for factor in term.factors) for term in description.rhs_termlist),
     )
 

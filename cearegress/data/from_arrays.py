@@ -11,7 +11,7 @@ from cearegress._arguments import listing
 from cearegress._arrays import Array
 from cearegress.data import checks
 from cearegress.data.arms import arm_positions
-from cearegress.data.columns import Column, as_numbers, from_codes, read_column
+from cearegress.data.columns import Column, as_numbers, from_codes, kept, read_column
 from cearegress.data.formula import OUTCOMES
 from cearegress.data.from_formula import check_designs
 from cearegress.data.further import Further, split_further
@@ -98,7 +98,7 @@ def sample_from_arrays(
     data = _merged(pieces if arm_labels is None else [*pieces, arm_labels.to_frame(arm_name)])
     rows = complete_rows(data, data.columns, arm_name, control, missing)
     columns: dict[Hashable, Column] = {
-        name: read_column(data[name].iloc[rows.keep])
+        name: read_column(kept(data[name], rows.keep))
         for name in data
         if name != arm_name and name not in names_of_extra.values()
     }

@@ -17,6 +17,7 @@ from cearegress.data.columns import (
     as_numbers,
     from_codes,
     is_missing,
+    kept,
     read_column,
 )
 from cearegress.data.compared import check_outcome_comparisons, check_term_comparisons
@@ -115,7 +116,7 @@ def sample_from_formula(
     columns: dict[Any, Column] = {
         name: data[name].to_numpy()[rows.keep]
         if name in borrowed
-        else read_column(data[name].iloc[rows.keep])
+        else read_column(kept(data[name], rows.keep))
         for name in used
         if name != treatment
     }

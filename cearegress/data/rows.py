@@ -16,6 +16,7 @@ from cearegress.data.columns import (
     as_numbers,
     finite_range,
     is_missing,
+    kept,
     read_column,
 )
 from cearegress.data.further import Further
@@ -88,7 +89,7 @@ class Rows:
         further: Further | None,
     ) -> tuple[Array | None, Further | None]:
         """These rows' weights, and the model's further record with their values in it."""
-        values = {role: read_column(data[name].iloc[self.keep]) for role, name in names.items()}
+        values = {role: read_column(kept(data[name], self.keep)) for role, name in names.items()}
         weights = None
         if "weights" in values:
             weights = self._weights(names["weights"], values.pop("weights"))
@@ -152,13 +153,13 @@ def complete_rows(
             incomplete |= absent
     arms, arm = read_arms(arm_column, control, len(data))
     keep = ~incomplete if gaps else slice(None)
-    kept, left = arm[keep], arm[incomplete if gaps else slice(0)]
-    counts, dropped = tallied(kept, len(arms)), tallied(left[left >= 0], len(arms))
+    used_arm, left = arm[keep], arm[incomplete if gaps else slice(0)]
+    counts, dropped = tallied(used_arm, len(arms)), tallied(left[left >= 0], len(arms))
     check_arm_sizes(treatment, arms, counts, dropped)
     return Rows(
         keep,
         arms,
-        kept,
+        used_arm,
         tuple(counts.tolist()),
         tuple(dropped.tolist()),
         int((left < 0).sum()),

@@ -15,6 +15,7 @@ from cearegress.data.columns import (
     as_labels,
     check_not_blank,
     factorized,
+    kept,
     levels_of,
 )
 from cearegress.data.fixed_values import FixedValues
@@ -95,11 +96,11 @@ def subgroup_candidates(
     for name in data.columns[~data.columns.duplicated(keep=False)]:
         if name in exclude:
             continue
-        column = data[name].iloc[keep]
+        column = kept(data[name], keep)
         most = MOST_CODES if pd.api.types.is_numeric_dtype(column.dtype) else MOST_SUBGROUPS
         try:
             # The first rows rule out most measurements without a pass over the whole column.
-            few = column.iloc[: 5 * most].nunique() <= most and column.nunique() <= most
+            few = all(_distinct(column.array[:rows]) <= most for rows in (5 * most, None))
         except (TypeError, NotImplementedError):
             few = False
         if few:
@@ -109,13 +110,18 @@ def subgroup_candidates(
     return candidates, others
 
 
+def _distinct(values: Any) -> int:
+    """How many values differ, apart from missing ones."""
+    return int(np.count_nonzero(~values.unique().isna()))
+
+
 def measurements(
     data: pd.DataFrame, keep: Array | slice, names: Collection[Hashable]
 ) -> dict[Hashable, Array]:
     """Copy those of these columns that hold numbers."""
     numeric = [name for name in names if data[name].dtype.kind in "iuf"]
     return {
-        name: data[name].iloc[keep].to_numpy(dtype=float, na_value=np.nan, copy=True)
+        name: kept(data[name], keep).to_numpy(dtype=float, na_value=np.nan, copy=True)
         for name in (numeric if len(numeric) * len(data) <= _MOST_MEASURED else ())
     }
 

@@ -1,7 +1,6 @@
 """Tables and reports, read back from every format."""
 
 import re
-import subprocess
 import sys
 from html.parser import HTMLParser
 
@@ -152,9 +151,7 @@ def test_a_failure_leaves_the_earlier_report(trial, tmp_path, monkeypatch):
         res.report(tmp_path / "report.pdf", WTP)
 
 
-def test_the_extra_is_loaded_only_on_use(trial, monkeypatch):
-    code = "import sys, cearegress.cli; print({'matplotlib', 'docx', 'openpyxl'} & {*sys.modules})"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+def test_a_missing_extra_is_named(trial, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "cearegress\[report\]"'):
         sur(trial).plot_plane()
