@@ -32,7 +32,7 @@ def analysis(trial: pd.DataFrame) -> None:
 
 def rows() -> Iterator[tuple[str, ...]]:
     jobs = [partial(analysis, cea.datasets.simulate_trial(n, rng=1)) for n in (10**6, 10**7)]
-    small, large = seconds(*jobs, repeats=2)
+    small, large = seconds(*jobs, repeats=5)
     yield "Time", f"{small:.2f} s", f"{large:.1f} s", f"{large / small:.1f}"
     small, large = map(peak_megabytes, jobs)
     yield "Peak memory", f"{small:,.0f} MB", f"{large:,.0f} MB", f"{large / small:.1f}"

@@ -79,8 +79,8 @@ def correlate(noise: Array, covariance: Array) -> Array:
 def leverage_inflation(cov_type: str, leverage: Array) -> Array:
     """The factor that HC2 or HC3 applies to each residual."""
     free = 1 - leverage
-    if (spare := free > EXACTLY_FITTED).all():
-        inflation = 1 / free
+    if free.min(initial=1.0) > EXACTLY_FITTED:
+        inflation = np.reciprocal(free)
     else:
-        inflation = spare / np.maximum(free, EXACTLY_FITTED)
+        inflation = (free > EXACTLY_FITTED) / np.maximum(free, EXACTLY_FITTED)
     return np.sqrt(inflation) if cov_type == "HC2" else inflation

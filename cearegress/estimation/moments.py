@@ -116,22 +116,6 @@ class Moments:
         """For some patients, z shaped (batch or 1, width, rows), and any leverage outside it."""
         return lambda rows: (self.rows(rows).T[None], 0.0)
 
-    def projector(self, directions: Array, factors: Array) -> Callable[[slice], Array]:
-        """Scores along ``directions``, without forming z; they come shaped (directions, rows).
-
-        A score is each equation's part of z, times that equation's row of ``factors``.
-        """
-        whiteners, designs = ([own[0], own[-1]] for own in (self._whiteners, self._designs))
-        maps = [(whiteners[side] @ directions[self.equation == side]).T for side in range(2)]
-        of_cost, of_effect = (own.any(axis=1) for own in maps)
-        if self.shared and not (of_cost & of_effect).any():
-            both, side = maps[0] + maps[1], of_effect.astype(np.intp)
-            return lambda rows: (both @ designs[0][rows].T) * factors[side, rows]
-        return lambda rows: (
-            (maps[0] @ designs[0][rows].T) * factors[0, rows]
-            + (maps[1] @ designs[1][rows].T) * factors[1, rows]
-        )
-
     def whiten(self, designs: list[Array], outcomes: Array) -> Array:
         """The rows z for any designs and outcomes."""
         z = np.empty((self.width, len(outcomes)))

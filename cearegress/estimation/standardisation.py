@@ -74,7 +74,7 @@ class Averages:
         return np.stack(parts, axis=1).reshape(len(self._params), -1, self._params.shape[1])
 
     def _chunks(self) -> Iterator[slice]:
-        width = max(self.values.size, self._params.size // 2)
+        width = max(self.values.size, self._params.size)
         # Fixed values build their designs anew for each chunk, which wants larger ones.
         return row_chunks(len(self._groups.member), width // self._groups.points)
 
@@ -138,9 +138,9 @@ class Standardisation(Averages):
                 influence += cluster_sums(self._averaging(rows), cluster[rows], clusters.stop)
             yield clusters, influence
             return
-        through_fit = self._fit.along(directions)
         for rows in self._chunks():
-            influence = through_fit(rows)
+            # The product is taken so that patients stay adjacent in memory.
+            influence = transposed(transposed(directions) @ transposed(self._fit.scores(rows)))
             if self._varies:
                 influence += self._averaging(rows)
             yield rows, influence
@@ -148,6 +148,14 @@ class Standardisation(Averages):
     def covariance(self, robust: bool = False) -> Array:
         """The covariance of the flattened means; the sandwich if the fit or ``robust`` asks."""
         if self._fit.covariance is None or robust:
+            if (
+                self._fit.products is not None
+                and self._groups.count == 1
+                and not self._groups.fixed
+            ):
+                averaging = np.tile(np.eye(2), (self.values.shape[2], 1)) / self._sizes[0]
+                both = np.hstack([self.jacobian[0] @ self._fit.bread[0], averaging])
+                return symmetric(both @ self._fit.products @ both.T)[None]
             weights = self._fit.row_weights(self._weights)
             parts = (outer_sum(terms, weights, rows) for rows, terms in self._influences())
             return symmetric(np.asarray(sum(parts)))

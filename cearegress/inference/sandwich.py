@@ -33,8 +33,10 @@ class Linearisation:
         With clusters, the number of each patient's cluster.
     member : ndarray, optional
         With clusters, the position of one patient of each.
-    projector : callable, optional
-        A quicker way to do what `along` does, if the estimator has one.
+    products : ndarray, optional
+        For one fit whose treatment effects are the same for all patients, the summed outer products
+        of each patient's scores followed by their two predictions less the average ones. The
+        overall means then need no further pass through the patients.
 
     References
     ----------
@@ -48,7 +50,7 @@ class Linearisation:
     covariance: Array | None = None
     cluster: Array | None = None
     member: Array | None = None
-    projector: Callable[[Array], Callable[[slice], Array]] | None = None
+    products: Array | None = None
 
     @classmethod
     def given(cls, covariance: Array, patients: int) -> "Linearisation":
@@ -58,13 +60,6 @@ class Linearisation:
             return np.zeros((1, rows.stop - rows.start, len(covariance)))
 
         return cls(np.zeros_like(covariance)[None], scores, patients, covariance[None])
-
-    def along(self, directions: Array) -> Callable[[slice], Array]:
-        """The scores times ``directions``, which are shaped (batch, parameters, any)."""
-        if self.projector is not None:
-            return self.projector(directions)
-        # The product is taken so that units stay adjacent in memory.
-        return lambda rows: transposed(transposed(directions) @ transposed(self.scores(rows)))
 
     def row_weights(self, weights: Array | None) -> Array | None:
         """How often each row was drawn, given how often each patient was."""

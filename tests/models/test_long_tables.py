@@ -13,6 +13,7 @@ import cearegress as cea
 from cearegress import _arrays
 from cearegress.data.columns import as_labels
 from cearegress.estimation import moments, quasi_likelihood
+from cearegress.models.sur.estimator import SUREstimator
 from tests.helpers import ARMS, FORMULAS, NEW, make_trial, sur
 
 
@@ -120,6 +121,32 @@ def test_chunks_and_shortcuts_change_nothing(formula, options, settings, monkeyp
     assert notes == expected_notes != []
     for own, other in zip(found, expected, strict=True):
         assert_allclose(own, other, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        {"cost": "cost ~ arm + age", "effect": "qaly ~ arm + sex + baseline_utility"},
+        "cost + qaly ~ 0 + arm + age",
+        "cost + qaly ~ 0 + sex + C(arm, Sum) + age",
+    ],
+    ids=["own", "cells", "sums"],
+)
+@pytest.mark.parametrize("settings", [{}, {"method": "mle", "cov_type": "HC1"}], ids=str)
+def test_means_from_summed_products_are_those_from_each_patient(formula, settings, monkeypatch):
+    data = make_trial(150, rng=4)
+    data.loc[::5, "arm"] = "third"
+
+    def found():
+        res = sur(data, formula, **settings)._results
+        estimator = res.model.estimator(res._fit)
+        return estimator.linearise(res._fit.params[None], None).products, res._arm_means(())
+
+    products, means = found()
+    monkeypatch.setattr(SUREstimator, "_parallel", False)
+    absent, expected = found()
+    assert products is not None and absent is None
+    assert_allclose(means.covariance, expected.covariance, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import numpy as np
 
 from cearegress._arrays import Array, row_chunks, transposed
 from cearegress._linear import EXACTLY_FITTED, full_rank, leverage_inflation
+from cearegress.data.formula import OUTCOMES
 from cearegress.data.sample import Layout, Patients
 from cearegress.estimation.coordinates import Coordinates
 from cearegress.estimation.estimator import SmoothEstimator, WorkingRegression
@@ -136,7 +137,9 @@ class SUREstimator(SmoothEstimator):
                     np.einsum("bkn,bkn->bn", z[:, s] if orthonormal else own @ z[:, s], z[:, s])
                     for s, own in inverses
                 ]
-                leverage = np.stack(parts, axis=1) + further
+                leverage = parts[0][:, None] if moments.shared else np.stack(parts, axis=1)
+                if moments.swept_terms:
+                    leverage = leverage + further
             if self._cov_type == "HC1":
                 weighted *= np.sqrt(moments.patients / (moments.patients - terms))[:, None]
             elif self._cov_type in ("HC2", "HC3"):
@@ -145,27 +148,60 @@ class SUREstimator(SmoothEstimator):
 
         return weigh
 
-    def _scores(self, z: Array, weighted: Array) -> Array:
-        scores, start = np.empty((len(weighted), len(self.moments.column), z.shape[-1])), 0
+    def _scores(self, z: Array, weighted: Array, spare: int = 0) -> Array:
+        """Shaped (batch, patients, parameters), with ``spare`` further columns to be filled."""
+        width = len(self.moments.column) + spare
+        scores, start = np.empty((len(weighted), width, z.shape[-1])), 0
         for side, span in enumerate(self.moments.spans):
             place = slice(start, start := start + span.stop - span.start)
             np.multiply(z[:, span], weighted[:, side, None], out=scores[:, place])
         return transposed(scores)
 
     @cached_property
+    def _parallel(self) -> bool:
+        """Whether all patients count alike, and have the same effects of treatment."""
+        patients = self.patients
+        alike = patients.weights is None and not self.moments.swept_terms
+        return alike and all(len(own) == 1 for own in patients.assigned)
+
+    def _departures(self) -> Callable[[slice, Array], None]:
+        """What writes how far parallel patients' predictions are from the average, in any arm."""
+        layout, patients, params = self.layout, self.patients, self.params(self.full_sample)[0]
+        # Each equation has a constant, so its fitted values average to the outcome's mean.
+        centres, varying = patients.outcomes.mean(axis=0), patients.varying
+        arms = np.average(np.vstack(patients.assigned), axis=0, weights=layout.counts)
+        centres -= np.bincount(self.moments.equation[varying], arms * params[varying], 2)
+        params[varying] = 0.0
+        spans = [layout.spans[key] for key in OUTCOMES]
+        designs = [patients.exog[:, spans[0] if self.moments.shared else own] for own in spans]
+
+        def write(rows: slice, out: Array) -> None:
+            for side, span in enumerate(spans):
+                np.subtract(designs[side][rows] @ params[span], centres[side], out=out[:, side])
+
+        return write
+
+    @cached_property
     def _full_pass(self) -> tuple[Array, Array, int]:
-        """The full sample's weighted residuals, its sandwich's meat, and who is fitted exactly."""
-        moments, alone = self.moments, 0
+        """The full sample's weighted residuals, its scores' products, and who is fitted exactly.
+
+        If the patients are parallel, those are the `Linearisation.products`.
+        """
+        moments, alone, spare = self.moments, 0, 2 * self._parallel
         read, weigh = moments.reader(None), self._weigher(self.full_sample, None)
+        departures = self._departures() if spare else None
         weighted = np.empty((1, 2, moments.patients))
-        meat = np.zeros((1, *[len(moments.column)] * 2))
+        products = np.zeros((1, *[len(moments.column) + spare] * 2))
         for rows in row_chunks(moments.patients, moments.width):
             z, further = read(rows)
             weighted[..., rows], leverage = weigh(z, further)
             if np.max(leverage) >= 1 - EXACTLY_FITTED:
                 alone += int((np.max(leverage, axis=1) >= 1 - EXACTLY_FITTED).sum())
-            meat += outer_sum(self._scores(z, weighted[..., rows]), None, rows)
-        return weighted, meat, alone
+            terms = self._scores(z, weighted[..., rows], spare)
+            if departures:
+                departures(rows, terms[0, :, -spare:])
+            products += outer_sum(terms, None, rows)
+        return weighted, products[0], alone
 
     @property
     def exactly_fitted(self) -> int:
@@ -192,26 +228,22 @@ class SUREstimator(SmoothEstimator):
         if self._cov_type == "nonrobust":
             meat = moments.blocks(solution.cross, precision @ solution.sigma @ precision)
             covariance = bread @ meat @ transposed(bread)
-        direct = weights is None and len(params) == 1 and not moments.swept_terms
+        summed = weights is None and len(params) == 1 and covariance is None and self._parallel
         return Linearisation(
             bread,
             lambda rows: self._scores(*own(rows)),
             moments.patients,
             covariance,
-            projector=self._projector if direct else None,
+            products=self._full_pass[1] if summed else None,
         )
-
-    def _projector(self, directions: Array) -> Callable[[slice], Array]:
-        """The full sample's scores along some directions, which need not be formed one by one."""
-        project = self.moments.projector(directions[0], self._full_pass[0][0])
-        return lambda rows: project(rows).T[None]
 
     def covariance(self) -> Array:
         """That of the full sample's parameters."""
         fit = self.linearise(self.params(self.full_sample), None)
         if fit.covariance is not None:
             return symmetric(fit.covariance[0])
-        return symmetric(fit.bread @ self._full_pass[1] @ transposed(fit.bread))[0]
+        bread = fit.bread[0]
+        return symmetric(bread @ self._full_pass[1][: len(bread), : len(bread)] @ bread.T)
 
     def working_regression(self, params: Array) -> WorkingRegression:
         scale, precision = self.moments.scale, self.full_sample.precision[0]
