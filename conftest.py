@@ -1,5 +1,6 @@
-"""What the examples in docstrings need. It lies outside the package, so no wheel holds it."""
+"""What the tests share with the examples in docstrings. No wheel holds this file."""
 
+import gc
 import os
 import sys
 
@@ -9,6 +10,19 @@ import pytest
 os.environ["MPLBACKEND"] = "agg"
 # pytest-xdist starts a worker for each core, so further BLAS threads would only compete.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    # The imported modules and collected tests live to the end, so the collector need not scan them.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def _coarse_pictures(request, monkeypatch):
+    """Half of a report's time goes on its pictures' dots, which few tests look at."""
+    if not request.node.get_closest_marker("full_resolution"):
+        monkeypatch.setattr("cearegress.report.documents.content.DPI", 60)
 
 
 @pytest.fixture(autouse=True)

@@ -26,6 +26,17 @@ def figures(res, unit=1.0, arm=NEW):
     ]
 
 
+_UNCHANGED = {}
+
+
+@pytest.fixture
+def unchanged(case, res):
+    """The figures of the trial as it is, found once for each model."""
+    if id(case) not in _UNCHANGED:
+        _UNCHANGED[id(case)] = figures(res)
+    return _UNCHANGED[id(case)]
+
+
 @pytest.fixture
 def three_arms(case, trial):
     moved = (np.arange(len(trial)) % 3 == 0) & (case.most_arms > 2)
@@ -38,16 +49,16 @@ def test_currency(case, three_arms, unit):
     assert_allclose(figures(scaled, unit), figures(case.fit(three_arms)), rtol=case.rtol)
 
 
-def test_units_and_origin_of_covariates(case, trial, res):
+def test_units_and_origin_of_covariates(case, trial, unchanged):
     moved = trial.assign(
         age=(trial.age + 2000) * 3e7, baseline_utility=trial.baseline_utility / 1e9
     )
-    assert_allclose(figures(case.fit(moved)), figures(res), rtol=case.rtol)
+    assert_allclose(figures(case.fit(moved)), unchanged, rtol=case.rtol)
 
 
-def test_row_order_even_in_the_bootstrap(case, trial, res):
+def test_row_order_even_in_the_bootstrap(case, trial, res, unchanged):
     shuffled = case.fit(trial.sample(frac=1, random_state=1))
-    assert_allclose(figures(shuffled), figures(res), rtol=case.rtol)
+    assert_allclose(figures(shuffled), unchanged, rtol=case.rtol)
     draws = [case.with_draws(item, 20, 5).draws() for item in (shuffled, res)]
     pd.testing.assert_frame_equal(*draws, rtol=case.rtol)
 
@@ -83,11 +94,11 @@ STORAGE = {
 
 
 @pytest.mark.parametrize("storage", STORAGE)
-def test_storage(case, trial, res, storage):
-    assert_allclose(figures(case.fit(STORAGE[storage](trial))), figures(res), rtol=case.rtol)
+def test_storage(case, trial, unchanged, storage):
+    assert_allclose(figures(case.fit(STORAGE[storage](trial))), unchanged, rtol=case.rtol)
 
 
-def test_odd_names_are_never_evaluated(case, trial, res):
+def test_odd_names_are_never_evaluated(case, trial, unchanged):
     names = {"cost": "total ~ cost (£)", "age": "1/0", "arm": "trial arm", "centre": "exit()"}
     data = trial.rename(columns=names).replace({"trial arm": {NEW: "1/0]"}})
     formulas = {
@@ -95,7 +106,7 @@ def test_odd_names_are_never_evaluated(case, trial, res):
         "effect": 'qaly ~ Q("trial arm") * sex + baseline_utility',
     }
     odd = case.fit(data, formulas, treatment="trial arm", **case.renamed(names))
-    assert_allclose(figures(odd, arm="1/0]"), figures(res), rtol=case.rtol)
+    assert_allclose(figures(odd, arm="1/0]"), unchanged, rtol=case.rtol)
 
 
 def test_results_and_data_are_independent(case, trial):

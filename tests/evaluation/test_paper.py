@@ -91,6 +91,7 @@ def test_the_body_is_prose_and_the_appendix_repeats_the_run(ev, folder, undrawn)
     assert {8, 9, 18, 23} <= covered and {13, 15, 27} <= left
 
 
+@pytest.mark.full_resolution
 def test_word(ev, folder):
     own = Figure(figsize=(2, 1))
     extra = {"Results": [("Events", pd.DataFrame({"n": [3]}, index=["falls"])), ("Ours", own)]}
