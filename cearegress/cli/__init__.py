@@ -1,5 +1,6 @@
 """The ``cearegress`` command: a thin layer over the library."""
 
+import os
 import re
 import sys
 import warnings
@@ -50,5 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 130
     for message in dict.fromkeys(str(item.message) for item in caught):
         _say("warning", spelt(message))
-    print(output)
+    try:
+        print(output, flush=True)
+    except BrokenPipeError:
+        # A reader such as head has seen enough. Python flushes again at exit, which must not fail.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0

@@ -45,7 +45,10 @@ def failure_note(usable: Array, cause: str) -> str | None:
         return None
     message = f"{failed:,} of {len(usable):,} bootstrap replicates failed ({cause})"
     if 2 * failed > len(usable):
-        raise CEAError(f"{message}. Merge rare categories or simplify the model.")
+        raise CEAError(
+            f"{message}. Merge rare categories or simplify the model. In SURRatioModel, a "
+            "category that is given as absorb= may be lost without harm."
+        )
     return (
         f"{message} and are left out, which can distort the intervals. "
         "Merging rare categories or simplifying the model helps."

@@ -9,7 +9,7 @@ from cearegress._arrays import Array
 from cearegress.decision.arm_means import ArmMeans
 from cearegress.decision.coverage import TOLERATED_LOSS, TOLERATED_SIZE, CellMoments, coverage_loss
 from cearegress.inference.combinations import Joint
-from cearegress.inference.freedom import BarnardRubin, Freedom
+from cearegress.inference.freedom import BarnardRubin, Freedom, Satterthwaite
 from cearegress.inference.intervals import STUDENTISED_METHODS
 
 # These allow for the uncertainty of the standard error themselves.
@@ -106,4 +106,6 @@ def _circumstances(
     side = int(np.abs(cells.skewness).argmax())
     if abs(cells.skewness[side]) < _NOTABLE_SKEWNESS:
         return text
-    return f"{text}, and {('costs', 'effects')[side]} of skewness {cells.skewness[side]:.1f}"
+    df = means.df.complete if isinstance(means.df, BarnardRubin) else means.df
+    whose = "clusters' mean " if isinstance(df, Satterthwaite) else ""
+    return f"{text}, and {whose}{('costs', 'effects')[side]} of skewness {cells.skewness[side]:.1f}"

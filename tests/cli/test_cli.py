@@ -1,8 +1,10 @@
 """The command line gives the library's numbers, and one line when it cannot."""
 
 import json
+import os
 import re
 import shlex
+import sys
 import warnings
 
 import pytest
@@ -231,3 +233,11 @@ def test_weighting_and_compliers(tmp_path, capsys):
         assert main(["fit", str(path), "--json", "--formula", *flags]) == 0
         found = cea.from_json(capsys.readouterr().out).inb(20_000).iloc[0, :4]
         assert found.tolist() == pytest.approx(model.fit().inb(20_000).iloc[0, :4].tolist())
+
+
+def test_a_reader_may_stop_early(run, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert main(shlex.split(BASE)) == 0

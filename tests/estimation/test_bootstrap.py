@@ -117,7 +117,7 @@ def test_lost_categories_are_counted_and_reported(trial):
 
 def test_mostly_failing_replicates_are_an_error(trial):
     data = trial.assign(pair=trial.index // 2 * (trial.index < 40))
-    with pytest.raises(cea.CEAError, match="Merge rare categories"):
+    with pytest.raises(cea.CEAError, match="Merge rare categories.*absorb="):
         sur(data, "cost + qaly ~ arm + C(pair)").bootstrap(100, rng=1)
 
 

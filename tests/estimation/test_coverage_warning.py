@@ -139,6 +139,13 @@ def test_clusters_and_a_skewed_likelihood_have_their_own_allowances():
     fit(arms(stats.expon, 80, 20), "copula").inb(0, "profile")
 
 
+def test_skewness_between_clusters_is_named_as_theirs():
+    data = arms(NORMAL, 240, 60).assign(site=np.arange(300) // 10)
+    data["cost"] += 50 * (data.site == 3)
+    with pytest.raises(cea.CoverageWarning, match="clusters' mean costs of skewness"):
+        fit(data, cov_type="cluster", cov_kwds={"groups": "site"}).increments()
+
+
 def test_one_group():
     data = arms(stats.lognorm(1), 100)
     res = cea.SURRatioModel.from_formula("cost + qaly ~ 1", data).fit()

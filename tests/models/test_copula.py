@@ -257,8 +257,11 @@ def test_fits_that_cannot_finish_say_why(trial, spiky):
     with pytest.raises(cea.CEAError, match="three parameters"):
         copula(trial, cost_family="gengamma").fit("itau")
     formulas = {**FORMULAS, "zero": "~ idle"}
-    with pytest.raises(cea.CEAError, match="separates|not identified"):
+    with pytest.raises(cea.CEAError, match="'zero' formula separates"):
         copula(spiky.assign(idle=(spiky.cost == 0) & (spiky.age > 60)), formulas).fit()
+    paying = spiky.cost.mask((spiky.sex == "male") & (spiky.arm == NEW) & (spiky.cost == 0), 0.5)
+    with pytest.raises(cea.CEAError, match="'zero' formula separates"):
+        copula(spiky.assign(cost=paying), {**FORMULAS, "zero": "~ arm * sex"}).fit()
     rng = np.random.default_rng(1)
     heavy = pd.DataFrame({"cost": 1 / rng.gamma(0.5, size=500), "time": rng.normal(size=500)})
     with pytest.raises(cea.CEAError, match="infinite mean.*lognormal"):

@@ -87,6 +87,16 @@ def test_a_margin_that_fits_lies_on_the_diagonal(trial):
     assert legend(ranks) == ["usual care", NEW]
 
 
+def test_a_long_label_stays_inside_a_forest(trial):
+    data = trial.assign(site=[f"Hospital {number}" for number in trial.site])
+    model = cea.MultiCentreCEModel.from_formula("cost + qaly ~ arm", data, centre="site", **ARMS)
+    ax = model.fit(draws=500, rng=1).plot_centres(25_000, currency="£")
+    ax.figure.canvas.draw()
+    label = ax.xaxis.label.get_window_extent()
+    plt.close(ax.figure)
+    assert 0 < label.x0 < label.x1 < ax.figure.bbox.x1
+
+
 def test_centres_show_each_site_and_the_pool(ax, trial):
     model = cea.MultiCentreCEModel.from_formula("cost + qaly ~ arm", trial, centre="site", **ARMS)
     res = model.fit(draws=500, rng=1)

@@ -70,9 +70,11 @@ def fit_by_likelihood(likelihood: Likelihood, settings: CopulaSettings) -> Solut
     linearised = estimator.linearise(params[None], None)
     if np.isnan(linearised.bread).any():
         raise ConvergenceError(
-            f"The likelihood has no strict maximum, so a parameter is not identified. {_WAYS_OUT}"
+            "The likelihood has no strict maximum, so a parameter is not identified. "
+            f"{_separation(estimator) or _WAYS_OUT}"
         )
-    _check_separation(estimator)
+    if problem := _separation(estimator):
+        raise FormulaError(problem)
     notes += diagnostics.limit_notes(estimator, params)
     notes += diagnostics.mean_notes(likelihood, fitted)
     if settings.cov_type == "nonrobust":
@@ -94,16 +96,18 @@ def fit_by_likelihood(likelihood: Likelihood, settings: CopulaSettings) -> Solut
     )
 
 
-def _check_separation(estimator: CopulaEstimator) -> None:
+def _separation(estimator: CopulaEstimator) -> str | None:
     for key, outcome in zip(SPIKES, estimator.likelihood.structure.outcomes, strict=True):
         positions = [*outcome.spike.values(), *outcome.spike_slopes]
         information = estimator.curvature[np.ix_(positions, positions)]
-        if outcome.spike_slopes and np.linalg.eigvalsh(information)[0] < 1e-6:
+        known = outcome.spike_slopes and np.isfinite(information).all()
+        if known and np.linalg.eigvalsh(information)[0] < 1e-6:
             subject = "zero costs" if key == "zero" else "effects at the ceiling"
-            raise FormulaError(
+            return (
                 f"A covariate in the {key!r} formula separates {subject} from the rest, so its "
                 "coefficient is infinite. Remove it, or merge its categories."
             )
+    return None
 
 
 def _residual_taus(likelihood: Likelihood, residuals: Array) -> list[float]:

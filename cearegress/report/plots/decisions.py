@@ -31,6 +31,8 @@ _CORNERS = (
     (0.01, 0.99, "Dominated"),
 )
 _FRONTIER_MARKS = 25
+# A forest's axes lie to the right of its names, so a longer label would leave the figure.
+_LONGEST_CENTRED = 60
 
 
 def _name(means: ArmMeans, arm: int, group: int) -> str:
@@ -276,7 +278,10 @@ def forest(
         ax.axvline(0, **GUIDE)
     ax.set_yticks(range(start + len(labels)), [*earlier[:start], *shown])
     ax.set_ylim(start + len(labels) - 0.5, -0.5)
-    return pen.finish(xlabel, None)
+    pen.finish(xlabel, None)
+    if len(xlabel) > _LONGEST_CENTRED:
+        ax.xaxis.label.set(x=1, horizontalalignment="right")
+    return ax
 
 
 def forest_height(rows: int, series: int) -> float:
