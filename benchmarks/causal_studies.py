@@ -158,9 +158,9 @@ def censoring() -> Iterator[Row]:
     for name, terms in (("Kaplan-Meier", None), ("Cox", RIGHT)):
         for method in ("ipw", "aipw"):
             fit = partial(weighted, method=method, censoring=terms, **FOLLOW_UP)
-            yield net_benefit_row(f"C: {method.upper()}, {name}", design_c, fit, -37.23, 1000)
+            yield net_benefit_row(f"{method.upper()}, {name}", design_c, fit, -37.23, 1000)
         generate, fit = partial(design_c, randomised=True), partial(regression, censoring=terms)
-        yield net_benefit_row(f"C, randomised: regression, {name}", generate, fit, -37.23, 1000)
+        yield net_benefit_row(f"Randomised, regression, {name}", generate, fit, -37.23, 1000)
 
 
 def complier_row(generate: Generate) -> Row:
